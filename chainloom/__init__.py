@@ -1,0 +1,1 @@
+"""Chainloom: the command line and the emulated lab."""

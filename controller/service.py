@@ -1,0 +1,58 @@
+"""What the HTTP API may ask of the controller. Every method blocks, and is thread-safe."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from controller.status import Outcome, PacketDescription, ProbeResult, Status, Trace
+from placement.model import Plan, Problem
+from placement.reader import Source
+
+
+class RequestError(Exception):
+    """The request cannot be carried out as it stands; the message says why."""
+
+
+class NotFoundError(RequestError):
+    """The request names a chain that does not exist."""
+
+
+class UnavailableError(RequestError):
+    """The controller cannot take the request now; it may later."""
+
+
+class Service(Protocol):
+    def status(self) -> Status: ...
+
+    def healthy(self) -> bool:
+        """Whether the controller's threads run. Never waits."""
+
+    def placement(self) -> tuple[Problem, Plan]:
+        """The running placement, for `validate`."""
+
+    def apply(
+        self, sources: Sequence[Source], *, dry_run: bool = False, partial: bool = False
+    ) -> Outcome:
+        """Add or replace definitions; returns once they are stored and the switches confirmed.
+
+        Unless `partial`, one rejected chain leaves everything as it was. With it, rejected
+        chains are kept, fail closed, and are placed as soon as they fit.
+        Raises `placement.reader.DefinitionError` for bad YAML, and for `command:`.
+        """
+
+    def delete(self, names: Sequence[str], *, dry_run: bool = False) -> Outcome: ...
+
+    def consolidate(
+        self,
+        *,
+        algorithm: str = "refine",
+        time_limit: float = 2.0,
+        move_stateful: bool = False,
+        dry_run: bool = False,
+    ) -> Outcome: ...
+
+    def trace_chain(self, name: str, *, reply: bool = False) -> Trace: ...
+
+    def trace_packet(self, packet: PacketDescription) -> Trace: ...
+
+    def probe(self, names: Sequence[str] = ()) -> list[ProbeResult]:
+        """Measure these chains, or all of them, with real packets."""

@@ -1,0 +1,31 @@
+"""How one controller process is set up."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from controller.tags import NatPool
+
+
+@dataclass(frozen=True, slots=True)
+class Tls:
+    """Files for OpenFlow over TLS. Switches must show a certificate signed by `authority`."""
+
+    key: Path
+    certificate: Path
+    authority: Path
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """`state_dir` holds the database, the API token and the VNF runtime's records."""
+
+    state_dir: Path
+    files: tuple[Path, ...] = ()
+    openflow_host: str = "127.0.0.1"
+    openflow_port: int = 6653
+    tls: Tls | None = None
+    framework: Literal["os-ken", "ryu"] = "os-ken"
+    runtime: Literal["netns", "static"] = "netns"
+    nat_pool: NatPool = NatPool()  # noqa: RUF009
+    stop_instances_on_exit: bool = False

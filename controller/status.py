@@ -1,0 +1,214 @@
+"""What the controller says about itself: plain values for the API, the metrics and the page."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+# installing: placed, not yet confirmed by every switch. active: confirmed.
+# waiting: an end of the chain is not discovered yet. rejected: it does not fit, or conflicts.
+# failed: it ran or was placed, and a fault took it down. The last three fail closed.
+ChainState = Literal["installing", "active", "waiting", "rejected", "failed"]
+
+
+@dataclass(frozen=True, slots=True)
+class Traffic:
+    """Totals from switch counters. They never go down while their subject exists."""
+
+    packets: int = 0
+    bytes: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class NodeStatus:
+    name: str
+    dpid: str | None
+    connected: bool
+    cores: float
+    allocated_cores: float
+    processes: int
+    active: bool
+    context_switch_latency_ms: float
+    upscaling_latency_ms: float  # summed over the node's instances
+    context_switch_cores: float
+    upscaling_cores: float
+    rules: int
+    latitude: float | None = None
+    longitude: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class LinkStatus:
+    """One direction of a link. `latency_ms` is what placement uses."""
+
+    source: str
+    target: str
+    source_port: int
+    target_port: int
+    up: bool
+    latency_ms: float
+    measured_latency_ms: float | None
+    bandwidth_bps: int | None
+    reserved_bps: int
+    traffic: Traffic
+
+
+@dataclass(frozen=True, slots=True)
+class HostStatus:
+    mac: str
+    node: str
+    port: int
+    addresses: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class InstanceStatus:
+    vnf: str
+    node: str
+    cores: float
+    processes: int
+    upscaling_latency_ms: float
+    upscaling_cores: float
+    inside_port: int | None
+    outside_port: int | None
+    traffic: Traffic
+
+
+@dataclass(frozen=True, slots=True)
+class ChainStatus:
+    """`source` and `target` are as the user wrote them; `nodes` has an entry for each VNF."""
+
+    name: str
+    state: ChainState
+    source: str
+    target: str
+    vnfs: tuple[str, ...]
+    users: int
+    max_latency_ms: float
+    on_failure: str
+    origin: Literal["file", "api"]
+    reason: str | None = None
+    nodes: tuple[str, ...] = ()
+    path: tuple[str, ...] = ()
+    latency_ms: float | None = None
+    propagation_ms: float | None = None
+    context_switch_ms: float | None = None
+    upscaling_ms: float | None = None
+    measured_latency_ms: float | None = None
+    nat_addresses: tuple[str, ...] = ()  # IPv4 and IPv6, as the server sees them
+    forward: Traffic = Traffic()
+    reply: Traffic = Traffic()
+    dropped: Traffic = Traffic()
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    count: int = 0
+    total_seconds: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Activity:
+    """Counts since the controller started. `rejections` is by constraint."""
+
+    admissions: int = 0
+    rejections: dict[str, int] = field(default_factory=dict)
+    solve: Timing = Timing()
+    install: Timing = Timing()
+    instance_start: Timing = Timing()
+    openflow_errors: int = 0
+    rule_changes: int = 0  # flow, group and meter mods sent
+    ignored_packets: int = 0  # malformed, forged or over the rate limit
+
+
+@dataclass(frozen=True, slots=True)
+class Reload:
+    """The last reading of the files that `serve` follows."""
+
+    ok: bool
+    unix_time: float
+    error: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """`ready`: a switch is connected, and all were read back and confirmed their rules.
+
+    `settled`: ready, no port is still being probed, and no old rule or instance is draining.
+    """
+
+    ready: bool
+    settled: bool
+    framework: str
+    nodes: tuple[NodeStatus, ...]
+    links: tuple[LinkStatus, ...]
+    hosts: tuple[HostStatus, ...]
+    instances: tuple[InstanceStatus, ...]
+    chains: tuple[ChainStatus, ...]
+    activity: Activity
+    reload: Reload | None
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """What a request does to one chain. `chain` is its state afterwards, None once deleted."""
+
+    name: str
+    action: Literal["add", "edit", "move", "delete", "unchanged"]
+    chain: ChainStatus | None
+    previous_nodes: tuple[str, ...] = ()
+    broken_connections: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """`ok`: every chain asked for is placed. `applied`: the controller's state took the change."""
+
+    ok: bool
+    applied: bool
+    changes: tuple[Change, ...]
+    active_nodes_before: tuple[str, ...]
+    active_nodes: tuple[str, ...]
+    solve_seconds: float = 0.0
+    instance_seconds: float = 0.0
+    install_seconds: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class PacketDescription:
+    """A packet to trace. Both addresses are IP addresses; the source is a known host's."""
+
+    source: str
+    destination: str
+    protocol: str = "icmp"
+    src_port: int = 40_000
+    dst_port: int = 0
+    dscp: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class TraceStep:
+    kind: Literal["switch", "vnf", "host", "drop"]
+    node: str
+    detail: str  # for a vnf step, the VNF's name
+
+
+@dataclass(frozen=True, slots=True)
+class Trace:
+    """Where a packet goes by the rules read back from the switches. `reason` says why not."""
+
+    delivered: bool
+    chain: str | None
+    steps: tuple[TraceStep, ...]
+    reason: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ProbeResult:
+    """One-way latency through a chain's real VNFs; None if no probe came through."""
+
+    name: str
+    sent: int
+    received: int
+    measured_latency_ms: float | None
+    propagation_ms: float | None
+    latency_ms: float | None
+    max_latency_ms: float

@@ -1,0 +1,1 @@
+"""Runtimes that start, resize and stop VNF instances."""

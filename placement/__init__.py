@@ -1,0 +1,1 @@
+"""Placement of service function chains under processing-resource sharing."""
