@@ -1,0 +1,193 @@
+"""What a placement costs in cores, latency and bandwidth, computed from nothing."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+from placement.model import (
+    NANOCORES_PER_CORE,
+    NS_PER_MS,
+    Chain,
+    Embedding,
+    Network,
+    Node,
+    Path,
+    Problem,
+)
+
+QUEUE_LENGTH = 100  # K in the utilisation model
+ARRIVALS_PER_MS = 10  # L in the utilisation model
+
+
+@dataclass(frozen=True, slots=True)
+class InstanceCosts:
+    """One VNF on one node. Each of its requests waits `upscaling_latency_ns`."""
+
+    nanocores: int
+    processes: int
+    upscaling_latency_ns: int
+    upscaling_nanocores: int
+
+
+@dataclass(frozen=True, slots=True)
+class NodeCosts:
+    """One node. The upscaling costs are summed over its instances.
+
+    Each request on the node waits `context_switch_latency_ns` under the sharing model, and
+    `queueing_latency_ns` under the utilisation model.
+    """
+
+    allocated_nanocores: int = 0
+    processes: int = 0
+    context_switch_latency_ns: int = 0
+    upscaling_latency_ns: int = 0
+    context_switch_nanocores: int = 0
+    upscaling_nanocores: int = 0
+    queueing_latency_ns: int = 0
+
+    @property
+    def used_nanocores(self) -> int:
+        """The instances and their overhead together: what must fit in the node."""
+        return self.allocated_nanocores + self.context_switch_nanocores + self.upscaling_nanocores
+
+
+@dataclass(frozen=True, slots=True)
+class ChainCosts:
+    """One chain's one-way latency, by cause."""
+
+    propagation_ns: int
+    context_switch_ns: int
+    upscaling_ns: int
+    queueing_ns: int
+
+    @property
+    def total_ns(self) -> int:
+        return self.propagation_ns + self.context_switch_ns + self.upscaling_ns + self.queueing_ns
+
+
+@dataclass(frozen=True, slots=True)
+class Costs:
+    """Every node, the instances by (VNF, node), the placed chains, and bit/s on used links."""
+
+    nodes: Mapping[str, NodeCosts]
+    instances: Mapping[tuple[str, str], InstanceCosts]
+    chains: Mapping[str, ChainCosts]
+    links: Mapping[tuple[str, str], int]
+
+
+def process_count(nanocores: int) -> int:
+    """An instance runs one process for each core, or part of one, that it takes."""
+    return -(-nanocores // NANOCORES_PER_CORE)
+
+
+def queueing_latency_ns(allocated_nanocores: int, nanocores: int) -> int:
+    """The wait of each request on a node under the utilisation model (the paper's SOTA).
+
+    A node that is full or overfull gives the formula's limit, (K + 1) / 2L.
+    """
+    if allocated_nanocores <= 0:
+        return 0
+    load = allocated_nanocores / max(nanocores, allocated_nanocores)
+    if load < 0.9999:
+        # The paper's quotient, in partial fractions.
+        overflow = QUEUE_LENGTH * load**QUEUE_LENGTH / -math.expm1(QUEUE_LENGTH * math.log(load))
+        queued = load * (1 / (1 - load) - overflow)
+    else:
+        # That form tends to 0 / 0 at full load. The series that it sums does not.
+        powers = [load**n for n in range(QUEUE_LENGTH)]
+        queued = load * sum(n * power for n, power in enumerate(powers, 1)) / sum(powers)
+    return round(queued / ARRIVALS_PER_MS * NS_PER_MS)
+
+
+def evaluate(problem: Problem, embeddings: Mapping[str, Embedding]) -> Costs:
+    """The costs of the chains that have an embedding, whether or not they keep their limits.
+
+    The embeddings must follow nodes and links that exist; `checker.audit` does not assume so.
+    """
+    network = problem.network
+    placed = [(c, embeddings[c.name]) for c in problem.chains if c.name in embeddings]
+    instances = _instance_costs(network, placed)
+    hosted = defaultdict(list)
+    waits: dict[str, dict[str, tuple[int, int, int]]] = defaultdict(dict)
+    for (_, node), instance in instances.items():
+        hosted[node].append(instance)
+    nodes = dict.fromkeys(network.nodes, NodeCosts())
+    for node, its_instances in hosted.items():
+        nodes[node] = _node_costs(network, network.nodes[node], its_instances)
+    for (vnf, node), instance in instances.items():
+        waits[vnf][node] = (
+            nodes[node].context_switch_latency_ns,
+            instance.upscaling_latency_ns,
+            nodes[node].queueing_latency_ns,
+        )
+
+    # Many chains share a segment, so each distinct one is walked only once.
+    latencies = {
+        segment: sum(network.links[hop].latency_ns for hop in pairwise(segment))
+        for segment in {segment for _, embedding in placed for segment in embedding.segments}
+    }
+    chains = {}
+    for chain, embedding in placed:
+        context_switch = upscaling = queueing = 0
+        for position, vnf in enumerate(chain.vnfs):
+            switch_wait, upscaling_wait, queue_wait = waits[vnf][embedding.nodes[position]]
+            context_switch += switch_wait
+            upscaling += upscaling_wait
+            queueing += queue_wait
+        propagation = sum(map(latencies.__getitem__, embedding.segments))
+        chains[chain.name] = ChainCosts(propagation, context_switch, upscaling, queueing)
+    return Costs(nodes, instances, chains, _reserved_bandwidth(placed))
+
+
+def _instance_costs(
+    network: Network, placed: Iterable[tuple[Chain, Embedding]]
+) -> dict[tuple[str, str], InstanceCosts]:
+    users: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
+    for chain, embedding in placed:
+        for position, vnf in enumerate(chain.vnfs):
+            users[vnf][embedding.nodes[position]] += chain.users
+    instances = {}
+    for vnf, users_by_node in users.items():
+        for name, count in users_by_node.items():
+            node = network.nodes[name]
+            size = count * network.vnfs[vnf].nanocores_per_user
+            processes = process_count(size)
+            charged = processes if network.node_model == "sharing" else 0
+            instances[vnf, name] = InstanceCosts(
+                size,
+                processes,
+                charged * node.upscaling_latency_ns,
+                charged * node.upscaling_nanocores,
+            )
+    return instances
+
+
+def _node_costs(network: Network, node: Node, instances: list[InstanceCosts]) -> NodeCosts:
+    allocated = sum(instance.nanocores for instance in instances)
+    processes = sum(instance.processes for instance in instances)
+    if network.node_model == "utilisation":
+        queueing = queueing_latency_ns(allocated, node.nanocores)
+        return NodeCosts(allocated, processes, queueing_latency_ns=queueing)
+    return NodeCosts(
+        allocated,
+        processes,
+        context_switch_latency_ns=processes * node.context_switch_latency_ns,
+        upscaling_latency_ns=sum(instance.upscaling_latency_ns for instance in instances),
+        context_switch_nanocores=processes * node.context_switch_nanocores,
+        upscaling_nanocores=sum(instance.upscaling_nanocores for instance in instances),
+    )
+
+
+def _reserved_bandwidth(placed: Iterable[tuple[Chain, Embedding]]) -> dict[tuple[str, str], int]:
+    by_segment: dict[Path, int] = defaultdict(int)
+    for chain, embedding in placed:
+        for position, demand in enumerate(chain.bandwidths_bps):
+            by_segment[embedding.segments[position]] += demand
+    by_link: dict[tuple[str, str], int] = defaultdict(int)
+    for segment, demand in by_segment.items():
+        if demand:
+            for hop in pairwise(segment):
+                by_link[hop] += demand
+    return dict(by_link)

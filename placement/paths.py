@@ -1,0 +1,140 @@
+"""Latency shortest paths, computed on demand and shared by all solves on the same links.
+
+networkx is not used here: importing it takes longer than placing a thousand chains.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache
+from heapq import heapify, heappop, heappush
+from typing import NamedTuple
+
+from placement.model import Network, Path
+
+LinkFilter = Callable[[str, str], bool]
+_Neighbours = Mapping[str, list[tuple[str, int]]]
+
+
+class Route(NamedTuple):
+    latency_ns: int
+    path: Path
+
+
+class Tree:
+    """The shortest paths from one node to all that it reaches."""
+
+    def __init__(self, latency_ns: dict[str, int], parents: dict[str, str]) -> None:
+        self.latency_ns = latency_ns
+        self._parents = parents
+        self._routes: dict[str, Route] = {}
+
+    @cached_property
+    def nearest(self) -> list[str]:
+        """The nodes by increasing latency, then by name."""
+        return sorted(sorted(self.latency_ns), key=self.latency_ns.__getitem__)
+
+    def route(self, target: str) -> Route | None:
+        route = self._routes.get(target)
+        if route is None and target in self.latency_ns:
+            path = [target]
+            while path[-1] in self._parents:
+                path.append(self._parents[path[-1]])
+            route = self._routes[target] = Route(self.latency_ns[target], tuple(reversed(path)))
+        return route
+
+
+class ShortestPaths:
+    """Paths of least latency, then of fewest hops. The order of the input never decides a tie."""
+
+    def __init__(self, nodes: tuple[str, ...], links: tuple[tuple[str, str, int], ...]) -> None:
+        # No path has as many hops as there are nodes, so one integer can order by both.
+        self._scale = len(nodes)
+        self._successors: dict[str, list[tuple[str, int]]] = {node: [] for node in nodes}
+        self._predecessors: dict[str, list[tuple[str, int]]] = {node: [] for node in nodes}
+        for source, target, latency_ns in sorted(links):
+            if source in self._successors and target in self._successors:
+                self._successors[source].append((target, latency_ns * self._scale + 1))
+                self._predecessors[target].append((source, latency_ns * self._scale + 1))
+        self._symmetric = self._successors == self._predecessors
+        self._trees: dict[str, Tree] = {}
+        self._latencies_to: dict[str, dict[str, int]] = {}
+
+    def tree(self, source: str) -> Tree:
+        tree = self._trees.get(source)
+        if tree is None:
+            tree = self._trees[source] = self._grow(self._successors, {source: 0})
+        return tree
+
+    def tree_over(self, source: str, usable: LinkFilter) -> Tree:
+        """Like `tree`, over the usable links only."""
+        return self._grow(self._successors, {source: 0}, usable)
+
+    def latencies_to(self, target: str) -> dict[str, int]:
+        """The least latency to the target from each node that reaches it."""
+        if self._symmetric:
+            return self.tree(target).latency_ns
+        if target not in self._latencies_to:
+            self._latencies_to[target] = self.latencies_to_any({target: 0})
+        return self._latencies_to[target]
+
+    def latencies_to_any(
+        self, tolls_ns: Mapping[str, int], usable: LinkFilter | None = None
+    ) -> dict[str, int]:
+        """For each node, the least sum of the latency to some target and that target's toll."""
+        backwards = None if usable is None else lambda a, b: usable(b, a)
+        return self._grow(self._predecessors, tolls_ns, backwards).latency_ns
+
+    def route_over(self, source: str, target: str, usable: LinkFilter) -> Route | None:
+        """One shortest path over the usable links, by A* towards the target."""
+        remaining, scale = self.latencies_to(target), self._scale
+        frontier: list[tuple[int, int, Path]] = [(0, 0, (source,))]
+        settled = set()
+        while frontier:
+            _, weight, path = heappop(frontier)
+            node = path[-1]
+            if node == target:
+                return Route(weight // scale, path)
+            if node in settled:
+                continue
+            settled.add(node)
+            for neighbour, step in self._successors[node]:
+                if neighbour not in settled and neighbour in remaining and usable(node, neighbour):
+                    estimate = weight + step + remaining[neighbour] * scale
+                    heappush(frontier, (estimate, weight + step, (*path, neighbour)))
+        return None
+
+    def _grow(
+        self, neighbours: _Neighbours, roots: Mapping[str, int], usable: LinkFilter | None = None
+    ) -> Tree:
+        """Dijkstra's algorithm, from roots that each start at a latency of their own."""
+        scale = self._scale
+        weights = {root: latency_ns * scale for root, latency_ns in roots.items()}
+        parents = {}
+        frontier = [(weight, root) for root, weight in weights.items()]
+        heapify(frontier)
+        while frontier:
+            weight, node = heappop(frontier)
+            if weight > weights[node]:
+                continue
+            for neighbour, step in neighbours[node]:
+                step += weight
+                if (neighbour not in weights or step < weights[neighbour]) and (
+                    usable is None or usable(node, neighbour)
+                ):
+                    weights[neighbour] = step
+                    parents[neighbour] = node
+                    heappush(frontier, (step, neighbour))
+        return Tree({node: weight // scale for node, weight in weights.items()}, parents)
+
+
+_shared = lru_cache(maxsize=2)(ShortestPaths)
+
+
+def shortest_paths(network: Network) -> ShortestPaths:
+    """The network's paths. They are keyed by value, so a changed link never meets a stale one."""
+    links = [(a, b, link.latency_ns) for (a, b), link in network.links.items()]
+    return _shared(tuple(network.nodes), tuple(links))
+
+
+def forget_shortest_paths() -> None:
+    """Make the next solve pay for its own paths, as a benchmark must."""
+    _shared.cache_clear()
