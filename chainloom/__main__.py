@@ -1,0 +1,3 @@
+from chainloom.cli import main
+
+main()

@@ -1,0 +1,141 @@
+"""Datapath ids, addresses, protocols and ports, from the text that network tools print."""
+
+import re
+from ipaddress import (
+    IPv4Address,
+    IPv4Network,
+    IPv6Address,
+    IPv6Network,
+    ip_address,
+    ip_interface,
+)
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator, WithJsonSchema
+
+from placement.definitions.names import unknown
+from placement.definitions.quantities import quote, scalar, whole
+
+PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "icmpv6": 58, "sctp": 132}
+_DSCP_NAMES = {
+    "ef": 46,
+    **{f"cs{level}": 8 * level for level in range(8)},
+    **{f"af{level}{drop}": 8 * level + 2 * drop for level in (1, 2, 3, 4) for drop in (1, 2, 3)},
+}
+_MAC = re.compile(r"[0-9a-f]{2}(?:[:-][0-9a-f]{2}){5}", re.IGNORECASE)
+_HEXADECIMAL_DPID = re.compile(
+    r"0x[0-9a-f]{1,32}|[0-9a-f]{16}|[0-9a-f]{2}(?:[:-][0-9a-f]{2}){5}(?:(?:[:-][0-9a-f]{2}){2})?"
+)
+_read_port = whole(1, 65_535)
+
+
+def host_address(text: str) -> str | None:
+    """The usual spelling of an IP or MAC address, or None if the text is neither."""
+    if _MAC.fullmatch(text):
+        return text.lower().replace("-", ":")
+    try:
+        return str(ip_address(text))
+    except ValueError:
+        return None
+
+
+def _dpid(value: object) -> int:
+    text = scalar(value).lower()
+    if type(value) is int:
+        dpid = value
+    elif _HEXADECIMAL_DPID.fullmatch(text):
+        dpid = int(re.sub("[:-]", "", text), 16)
+    elif re.fullmatch("[0-9]{1,32}", text):
+        dpid = int(text)
+        if text.startswith("0") and dpid != int(text, 16):
+            raise ValueError(
+                f"{quote(text)} could be decimal or hexadecimal; write {dpid} or 0x{dpid}"
+            )
+    else:
+        raise ValueError(
+            f"{quote(text)} is not a datapath id; write 16, 0x10 or all 16 hexadecimal digits"
+        )
+    if not 0 < dpid < 2**64:
+        raise ValueError("a datapath id must be more than zero and fit in 64 bits")
+    return dpid
+
+
+def _mac(value: object) -> str:
+    text = scalar(value)
+    if not _MAC.fullmatch(text):
+        raise ValueError(f"{quote(text)} is not a MAC address such as 52:54:00:12:34:56")
+    return text.lower().replace("-", ":")
+
+
+def _prefix(value: object) -> IPv4Network | IPv6Network:
+    text = scalar(value)
+    try:
+        written = ip_interface(text)
+    except ValueError:
+        found = "is a MAC address, not" if _MAC.fullmatch(text) else "is not"
+        raise ValueError(f"{quote(text)} {found} an IP address or prefix") from None
+    if "%" in text:
+        raise ValueError(f"{quote(text)} names an interface, which a switch cannot match")
+    if written.ip != written.network.network_address:
+        raise ValueError(
+            f"{quote(text)} has bits set past its prefix; "
+            f"write {written.network} for the network or {written.ip} for the host"
+        )
+    return written.network
+
+
+def _protocol(value: object) -> int:
+    text = scalar(value)
+    if not text[0].isalpha():
+        return whole(0, 255)(text)
+    if text.lower() not in PROTOCOLS:
+        raise ValueError(unknown("protocol", text, PROTOCOLS))
+    return PROTOCOLS[text.lower()]
+
+
+def _port_range(value: object) -> tuple[int, int]:
+    if isinstance(value, list | tuple) and [type(end) for end in value] == [int, int]:
+        value = f"{value[0]}-{value[1]}"
+    if isinstance(value, list) or "," in (text := scalar(value)):
+        raise ValueError("takes one port or one range such as 22-23, not a list with commas")
+    ends = re.split(r"(?<=[0-9])\s*(?:[-:\u2013]|\.\.)\s*", text, maxsplit=1)
+    low, high = _read_port(ends[0]), _read_port(ends[-1])
+    if low > high:
+        raise ValueError(f"the range {quote(text)} runs backwards; write {high}-{low}")
+    return low, high
+
+
+def _dscp(value: object) -> int:
+    text = scalar(value)
+    if not text[0].isalpha():
+        return whole(0, 63)(text)
+    if text.lower() not in _DSCP_NAMES:
+        raise ValueError(unknown("DSCP class", text, _DSCP_NAMES))
+    return _DSCP_NAMES[text.lower()]
+
+
+def _ip_version(value: object) -> int:
+    text = scalar(value)
+    if (version := text.lower().removeprefix("ipv")) not in ("4", "6"):
+        raise ValueError(f"{quote(text)} is neither 4 nor 6")
+    return int(version)
+
+
+def _number_or_text(*examples: object) -> WithJsonSchema:
+    return WithJsonSchema({"type": ["integer", "string"], "examples": list(examples)})
+
+
+Dpid = Annotated[int, BeforeValidator(_dpid), _number_or_text(16, "0000000000000010")]
+Mac = Annotated[str, BeforeValidator(_mac)]
+Address4 = Annotated[IPv4Address, BeforeValidator(scalar)]
+Address6 = Annotated[IPv6Address, BeforeValidator(scalar)]
+Prefix = Annotated[
+    IPv4Network | IPv6Network,
+    PlainValidator(_prefix),
+    PlainSerializer(str, when_used="json"),
+    WithJsonSchema({"type": "string", "examples": ["10.0.1.0/24", "fd00::1"]}),
+]
+IpProtocol = Annotated[int, BeforeValidator(_protocol), _number_or_text(*PROTOCOLS)]
+PortRange = Annotated[tuple[int, int], BeforeValidator(_port_range), _number_or_text(80, "22-23")]
+Dscp = Annotated[int, BeforeValidator(_dscp), _number_or_text(46, "EF", "AF41")]
+IpVersion = Annotated[Literal[4, 6], BeforeValidator(_ip_version)]

@@ -1,0 +1,265 @@
+"""One model for each kind of entry in a definitions file.
+
+An attribute's name carries its unit. Its alias is the key that users write.
+"""
+
+import shlex
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from placement.definitions import addresses, quantities, references
+from placement.definitions.addresses import PROTOCOLS
+from placement.definitions.names import Name, one_of
+from placement.definitions.references import NodeReference
+
+Item = TypeVar("Item")
+VnfKind = Literal["nat", "firewall", "monitor", "idps", "forward"]
+
+
+def is_blank(value: object) -> bool:
+    """Whether this is how YAML writes a section with nothing in it."""
+    return value in ("", "~", "null", "Null", "NULL")
+
+
+def _listed(value: object) -> object:
+    if value == "":
+        raise ValueError("has no value; write [] for none")
+    return value if isinstance(value, list | tuple) else [value]
+
+
+OneOrMore = Annotated[tuple[Item, ...], BeforeValidator(_listed)]
+
+
+class Entry(BaseModel):
+    """Frozen once loaded; unknown keys are refused."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", validate_by_name=True, defer_build=True)
+
+    def updated(self, newer: Self) -> Self:
+        """This entry, with the fields that `newer` gives."""
+        return self.model_copy(update={key: value for key, value in newer if value is not None})
+
+
+def _key(alias: str | None, description: str, default: object = None) -> Any:
+    return Field(default, validation_alias=alias, description=description)
+
+
+class NodeDefinition(Entry):
+    """A switch and the cores beside it."""
+
+    dpid: addresses.Dpid | None = _key(None, "The switch's datapath id.")
+    nanocores: quantities.Cores | None = _key("cores", "Cores for VNFs; 0 only forwards.")
+    context_switch_latency_ns: quantities.Duration | None = _key(
+        "context_switch_latency", "Delay for each process on the node (omega)."
+    )
+    upscaling_latency_ns: quantities.Duration | None = _key(
+        "upscaling_latency", "Delay for each process of the same instance (kappa)."
+    )
+    overhead_ratio: quantities.Ratio | None = _key(
+        None, "Cores that a process loses for each millisecond of those delays (h)."
+    )
+    context_switch_nanocores: quantities.Cores | None = _key(
+        "context_switch_cores", "Cores that a process loses to context switching (xi)."
+    )
+    upscaling_nanocores: quantities.Cores | None = _key(
+        "upscaling_cores", "Cores that a process loses to upscaling (mu)."
+    )
+    latitude: quantities.Latitude | None = _key(None, "Degrees north.")
+    longitude: quantities.Longitude | None = _key(None, "Degrees east.")
+
+
+class LinkDefinition(Entry):
+    """A link between two switches, the same in both directions."""
+
+    between: tuple[NodeReference, NodeReference] = _key(None, "The two nodes.", ...)
+    latency_ns: quantities.Duration | None = _key("latency", "One-way delay.")
+    bandwidth_bps: quantities.PositiveRate | None = _key(
+        "bandwidth", "Capacity in each direction; unlimited if left out."
+    )
+
+    @field_validator("between", mode="before")
+    @classmethod
+    def _two_different_nodes(cls, ends: object) -> object:
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise ValueError("expected two nodes, as in [SEAT, NEWY]")
+        if isinstance(ends[0], str) and ends[0] == ends[1]:
+            raise ValueError("a link must join two different nodes")
+        return ends
+
+    @property
+    def ends(self) -> frozenset[str]:
+        """What tells this link from others, whichever way round it was written."""
+        return frozenset(self.between)
+
+
+def _version_of_addresses(fields: dict[str, Any]) -> Any:
+    prefix = fields.get("src") or fields.get("dst")
+    if prefix is not None:
+        return prefix.version
+    return 6 if fields.get("protocol") == PROTOCOLS["icmpv6"] else None
+
+
+class Match(Entry):
+    """Which packets are meant. A field left out matches everything."""
+
+    src: addresses.Prefix | None = _key(None, "Source address or prefix.")
+    dst: addresses.Prefix | None = _key(None, "Destination address or prefix.")
+    protocol: addresses.IpProtocol | None = _key(None, "IP protocol; icmp includes ICMPv6.")
+    src_port: addresses.PortRange | None = _key(None, "Source port or range.")
+    dst_port: addresses.PortRange | None = _key(None, "Destination port or range.")
+    dscp: addresses.Dscp | None = _key(None, "DSCP, as a number or a class.")
+    ip_version: addresses.IpVersion | None = Field(
+        default_factory=_version_of_addresses, description="4 or 6; an address implies it."
+    )
+
+    @model_validator(mode="after")
+    def _can_match_a_packet(self) -> Self:
+        causes = []
+        with_ports = (PROTOCOLS["tcp"], PROTOCOLS["udp"], PROTOCOLS["sctp"])
+        if (self.src_port or self.dst_port) and self.protocol not in with_ports:
+            port = "dst_port" if self.dst_port else "src_port"
+            causes.append(f"{port} needs a protocol with ports: tcp, udp or sctp")
+        versions = {
+            "src": self.src and self.src.version,
+            "dst": self.dst and self.dst.version,
+            "protocol": 6 if self.protocol == PROTOCOLS["icmpv6"] else None,
+            "ip_version": self.ip_version if "ip_version" in self.model_fields_set else None,
+        }
+        if {4, 6} <= set(versions.values()):
+            stated = [f"{key} is IPv{version}" for key, version in versions.items() if version]
+            causes.append(f"{' and '.join(stated)}, so no packet can match")
+        if causes:
+            raise ValueError("; ".join(causes))
+        return self
+
+
+class StaticInstance(Entry):
+    """An instance that is already attached to two ports of a switch."""
+
+    node: NodeReference = _key(None, "The switch.", ...)
+    inside_port: quantities.SwitchPort = _key(None, "Where forward traffic enters it.", ...)
+    outside_port: quantities.SwitchPort = _key(None, "Where forward traffic returns.", ...)
+
+    @model_validator(mode="after")
+    def _two_ports(self) -> Self:
+        if self.inside_port == self.outside_port:
+            raise ValueError("inside_port and outside_port must differ")
+        return self
+
+
+def _arguments(value: object) -> object:
+    try:
+        arguments = shlex.split(value) if isinstance(value, str) else value
+    except ValueError as error:
+        raise ValueError(f"cannot be split into words: {str(error).lower()}") from None
+    if isinstance(arguments, list | tuple) and not (arguments and arguments[0]):
+        raise ValueError("names no program")
+    return arguments
+
+
+def _signature(value: object) -> object:
+    if value == "":
+        raise ValueError("an empty signature would match every packet")
+    return value
+
+
+_read_kind = one_of("kind", "nat", "firewall", "monitor", "idps", "forward")
+
+
+class VnfDefinition(Entry):
+    """A network function. An entry for a built-in one keeps the fields that it leaves out."""
+
+    nanocores_per_user: quantities.PositiveCores = _key(
+        "cores_per_user", "Cores that one user's traffic takes.", 0
+    )
+    kind: Annotated[VnfKind, BeforeValidator(_read_kind)] = _key(
+        None, "What it does to packets.", "forward"
+    )
+    nodes: OneOrMore[NodeReference] | None = _key(None, "The only nodes where it may run.")
+    stateful: quantities.Flag = Field(
+        default_factory=lambda fields: fields.get("kind") == "nat",
+        description="Whether moving a chain off an instance breaks its connections.",
+    )
+    command: Annotated[tuple[str, ...], BeforeValidator(_arguments)] | None = _key(
+        None, "Your own program, run between the instance's two interfaces."
+    )
+    deny: OneOrMore[Match] = _key(None, "What a firewall drops.", ())
+    signatures: OneOrMore[Annotated[str, BeforeValidator(_signature)]] = _key(
+        None, "Payload text that makes an IDPS drop a packet.", ()
+    )
+    instances: OneOrMore[StaticInstance] = _key(
+        None, "Instances that are already attached; no others are started.", ()
+    )
+
+    @property
+    def allowed_nodes(self) -> frozenset[str] | None:
+        """Where it can be placed; None is anywhere."""
+        allowed = None if self.nodes is None else frozenset(self.nodes)
+        if not self.instances:
+            return allowed
+        attached = frozenset(instance.node for instance in self.instances)
+        return attached if allowed is None else attached & allowed
+
+
+def _bandwidths(value: object) -> int | tuple[int, ...]:
+    if not isinstance(value, list | tuple):
+        return quantities.read_rate(value)
+    rates = tuple(map(quantities.read_rate, value))
+    # [1,5Mbps] is two items to YAML, and the first has lost its unit.
+    if len({str(item)[-1].isdigit() for item in value if item != "0"}) > 1:
+        raise ValueError("only some items have a unit; is there a comma inside a number?")
+    return rates
+
+
+class ServiceDefinition(Entry):
+    """Values that chains can share by naming the service."""
+
+    vnfs: references.VnfReferences | None = _key(None, "The VNFs to cross, in order.")
+    users: quantities.Users | None = _key(None, "How many users share the chain.")
+    max_latency_ns: quantities.PositiveDuration | None = _key(
+        "max_latency", "The bound on one-way latency."
+    )
+    bandwidth_per_user_bps: (
+        Annotated[quantities.Rate | tuple[quantities.Rate, ...], BeforeValidator(_bandwidths)]
+        | None
+    ) = _key("bandwidth_per_user", "One value, or one for each virtual link.")
+
+
+def _blank_as_empty(value: object) -> object:
+    return {} if is_blank(value) else value
+
+
+# Made without validation, so that importing this module builds no schema.
+_ANY_PACKET = Match.model_construct(ip_version=None)
+
+
+class ChainDefinition(ServiceDefinition):
+    """A service function chain. Its service supplies what it leaves out."""
+
+    name: Name = _key(None, "A unique name.", ...)
+    source: references.EndReference = _key("from", "A node, or a host's address.", ...)
+    target: references.EndReference = _key("to", "A node, or a host's address.", ...)
+    service: references.ServiceReference | None = _key(None, "Supplies what is left out.")
+    match: Annotated[Match, BeforeValidator(_blank_as_empty)] = _key(
+        None, "The traffic that it takes; all IP traffic if left out.", _ANY_PACKET
+    )
+    priority: quantities.Priority = _key(None, "Where matches overlap, the higher wins.", 0)
+    symmetric: quantities.Flag = _key(None, "Whether replies cross the VNFs in reverse.", True)
+    on_failure: Annotated[
+        Literal["drop", "bypass"], BeforeValidator(one_of("choice", "drop", "bypass"))
+    ] = _key(None, "What happens to its traffic while it cannot be served.", "drop")
+    police: quantities.Flag = _key(None, "Whether to drop traffic over its bandwidth.", False)
+
+
+class HostDefinition(Entry):
+    """A host that the lab emulates."""
+
+    node: NodeReference = _key(None, "The switch that it is attached to.", ...)
+    address: addresses.Address4 | None = _key(None, "Its IPv4 address.")
+    address6: addresses.Address6 | None = _key(None, "Its IPv6 address.")
+    mac: addresses.Mac | None = _key(None, "Its MAC address.")
+
+    @property
+    def known_addresses(self) -> tuple[str, ...]:
+        return tuple(str(each) for each in (self.address, self.address6, self.mac) if each)

@@ -1,0 +1,142 @@
+"""Fields that name a node, a VNF or a service.
+
+With a `Scope` as the validation context, each is checked and takes its definition's spelling.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Annotated
+
+from pydantic import BeforeValidator, ValidationInfo, WithJsonSchema
+
+from placement.definitions.addresses import host_address
+from placement.definitions.names import NAME_SCHEMA, read_name, unknown
+from placement.definitions.quantities import quote, scalar
+
+MAX_VNFS = 100
+_SEPARATOR = re.compile(r"\s*(?:->|[,>\u2192\u2013])\s*|\s+-\s+|\s+")
+
+
+def by_folded_name(*groups: Iterable[str]) -> dict[str, str]:
+    """Each name's spelling where it first appears, for look-up in any case."""
+    spellings: dict[str, str] = {}
+    for name in chain(*groups):
+        spellings.setdefault(name.casefold(), name)
+    return spellings
+
+
+@dataclass(frozen=True, slots=True)
+class Scope:
+    """The names that definitions may refer to. With `nodes` of None, any node may exist."""
+
+    nodes: tuple[Collection[str], ...] | None
+    vnfs: Mapping[str, str]
+    services: Mapping[str, str]
+    host_addresses: Collection[str] = ()
+    live: bool = False
+
+    def declares(self, name: str) -> bool:
+        return any(name in group for group in self.nodes or ())
+
+    def node(self, name: str) -> str:
+        if self.nodes is None or self.declares(name):
+            return name
+        if not any(self.nodes):
+            absent = "no switch has connected" if self.live else "no file defines a network"
+            raise ValueError(f"unknown node {quote(name)}: {absent}")
+        raise ValueError(unknown("node", name, chain(*self.nodes)))
+
+    def end(self, name: str) -> str:
+        """A node, or a host's address."""
+        if self.declares(name) or (address := host_address(name)) is None:
+            return self.node(name)
+        if self.live or address in self.host_addresses:
+            return address
+        raise ValueError(
+            f"only a running controller knows where {address} is; "
+            "name a node, or list the host under 'hosts'"
+        )
+
+    def service(self, name: str) -> str:
+        if (spelling := self.services.get(name.casefold())) is None:
+            raise ValueError(unknown("service", name, self.services.values()))
+        return spelling
+
+    def vnf_run(self, text: str) -> list[str]:
+        """The VNFs in text such as NAT-FW-TM. A name with a hyphen of its own stays whole."""
+        if spelling := self.vnfs.get(text.casefold()):
+            return [spelling]
+        run = []
+        for word in _SEPARATOR.split(text):
+            parts = word.split("-")
+            _check_length(len(run) + len(parts))
+            while parts:
+                for count in range(len(parts), 0, -1):
+                    if spelling := self.vnfs.get("-".join(parts[:count]).casefold()):
+                        run.append(spelling)
+                        del parts[:count]
+                        break
+                else:
+                    raise ValueError(unknown("VNF", parts[0], self.vnfs.values()))
+        return run
+
+
+def _check_length(count: int) -> None:
+    if count > MAX_VNFS:
+        raise ValueError(f"a chain has at most {MAX_VNFS} VNFs")
+
+
+def _node(value: object, info: ValidationInfo) -> str:
+    name = read_name(value)
+    return info.context.node(name) if isinstance(info.context, Scope) else name
+
+
+def _end(value: object, info: ValidationInfo) -> str:
+    name = read_name(value)
+    return info.context.end(name) if isinstance(info.context, Scope) else name
+
+
+def _service(value: object, info: ValidationInfo) -> str:
+    name = read_name(value)
+    return info.context.service(name) if isinstance(info.context, Scope) else name
+
+
+def _vnfs(value: object, info: ValidationInfo) -> list[str]:
+    if value == "":
+        raise ValueError("has no value; write [] for a chain without VNFs")
+    items = value if isinstance(value, list | tuple) else [value]
+    _check_length(len(items))
+    if not isinstance(info.context, Scope):
+        return [read_name(item) for item in items]
+    names, causes = [], []
+    for item in items:
+        try:
+            names += info.context.vnf_run(read_name(item) if item is not value else scalar(item))
+        except ValueError as error:
+            causes.append(str(error))
+    if causes:
+        raise ValueError("; ".join(dict.fromkeys(causes)))
+    _check_length(len(names))
+    return names
+
+
+NodeReference = Annotated[str, BeforeValidator(_node), NAME_SCHEMA]
+EndReference = Annotated[str, BeforeValidator(_end), NAME_SCHEMA]
+ServiceReference = Annotated[
+    str,
+    BeforeValidator(_service),
+    WithJsonSchema({"type": "string", "examples": ["web", "voip", "video", "gaming"]}),
+]
+VnfReferences = Annotated[
+    tuple[str, ...],
+    BeforeValidator(_vnfs),
+    WithJsonSchema(
+        {
+            "type": ["array", "string"],
+            "items": {"type": "string", "examples": ["NAT", "FW", "TM", "WOC", "IDPS", "VOC"]},
+            "maxItems": MAX_VNFS,
+        }
+    ),
+]
