@@ -1,0 +1,50 @@
+"""When to try a failed instance again, and when to trust it."""
+
+from dataclasses import dataclass
+
+FIRST_DELAY_SECONDS = 1.0
+MAX_DELAY_SECONDS = 30.0
+MIN_PROBATION_SECONDS = 2.0
+STABLE_SECONDS = 30.0
+
+
+@dataclass(slots=True)
+class Backoff:
+    """One death is an accident, and is mended at once. More in a row are a habit.
+
+    The instance then waits longer and longer to be restarted, and must run twice as long as
+    it last did before it gets traffic. So one that always dies never looks alive in between.
+    """
+
+    failures: int = 0
+    cause: str = ""
+    retry_at: float = 0.0
+    _started_at: float | None = None
+    _probation_seconds: float = 0.0
+
+    def started(self, now: float) -> None:
+        self._started_at = now
+
+    def failed(self, cause: str, now: float) -> None:
+        """Note a death, or a start that did not succeed."""
+        ran = self._started_at is not None
+        lifetime = 0.0 if self._started_at is None else now - self._started_at
+        if lifetime >= STABLE_SECONDS:
+            self.failures, self._probation_seconds = 0, 0.0
+        self.failures += 1
+        self.cause, self._started_at = cause, None
+        if ran and self.failures == 1:
+            self.retry_at = now
+            return
+        doublings = min(max(self.failures - 2, 0), 16)
+        self.retry_at = now + min(FIRST_DELAY_SECONDS * 2**doublings, MAX_DELAY_SECONDS)
+        if ran:
+            wanted = max(2 * lifetime, MIN_PROBATION_SECONDS, self._probation_seconds)
+            self._probation_seconds = min(wanted, STABLE_SECONDS)
+
+    def on_probation(self, now: float) -> bool:
+        return self._started_at is not None and now < self._started_at + self._probation_seconds
+
+    @property
+    def complaint(self) -> str:
+        return self.cause + (" (it keeps failing)" if self.failures > 1 else "")

@@ -1,0 +1,26 @@
+"""The network functions: what each kind of VNF sets up in its namespace."""
+
+from controller.tags import NatPool
+from controller.vnf.functions.base import Function
+from controller.vnf.functions.idps import Idps
+from controller.vnf.functions.nat import Nat
+from controller.vnf.functions.wire import Wire, firewall_policy, monitor_policy
+from placement.definitions import VnfDefinition
+
+__all__ = ["Function", "function_for"]
+
+
+def function_for(definition: VnfDefinition, pool: NatPool) -> Function:
+    if definition.command:
+        return Function(design=("command", *definition.command))
+    match definition.kind:
+        case "nat":
+            return Nat(pool)
+        case "idps":
+            return Idps(definition.signatures)
+        case "firewall":
+            return Wire(firewall_policy(definition.deny))
+        case "monitor":
+            return Wire(monitor_policy())
+        case _:
+            return Wire([])

@@ -1,0 +1,52 @@
+"""Settings of network interfaces in the calling thread's namespace, without a subprocess."""
+
+import array
+import fcntl
+import socket
+import struct
+from contextlib import suppress
+from pathlib import Path
+
+# From linux/sockios.h, linux/if.h and linux/ethtool.h.
+_SIOCGIFFLAGS, _SIOCSIFFLAGS, _SIOCETHTOOL = 0x8913, 0x8914, 0x8946
+_IFF_UP, _IFF_RUNNING, _IFF_NOARP = 0x1, 0x40, 0x80
+_ETHTOOL_STXCSUM = 0x17
+_FLAGS_REQUEST = struct.Struct("16sH22x")
+_POINTER_REQUEST = struct.Struct("16sP16x")
+
+
+def set_sysctl(path: str, value: int) -> None:
+    Path("/proc/sys/net", path).write_text(str(value))
+
+
+def silence(name: str) -> None:
+    """Keep IPv6 from announcing the interface."""
+    with suppress(FileNotFoundError):  # a kernel without IPv6
+        set_sysctl(f"ipv6/conf/{name}/disable_ipv6", 1)
+
+
+def bring_up(name: str) -> None:
+    """Up, with no ARP, no multicast and no offloads.
+
+    The userspace datapath and programs on packet sockets take frames as they come, so these
+    must have their checksums and fit the MTU. Segmentation offload goes with checksum offload.
+    """
+    with socket.socket(type=socket.SOCK_DGRAM) as control:
+        command = array.array("I", [_ETHTOOL_STXCSUM, 0])
+        address, _ = command.buffer_info()
+        fcntl.ioctl(control, _SIOCETHTOOL, _POINTER_REQUEST.pack(name.encode(), address))
+        flags = _IFF_UP | _IFF_NOARP
+        fcntl.ioctl(control, _SIOCSIFFLAGS, _FLAGS_REQUEST.pack(name.encode(), flags))
+
+
+def link_fault(names: tuple[str, ...]) -> str | None:
+    """Why one of these interfaces cannot carry frames, if so."""
+    with socket.socket(type=socket.SOCK_DGRAM) as control:
+        for name in names:
+            try:
+                answer = fcntl.ioctl(control, _SIOCGIFFLAGS, _FLAGS_REQUEST.pack(name.encode(), 0))
+            except OSError:
+                return f"its interface {name} was deleted"
+            if not _FLAGS_REQUEST.unpack(answer)[1] & _IFF_RUNNING:
+                return f"its interface {name} is down"
+    return None

@@ -1,0 +1,61 @@
+"""What an instance's namespace, ports and cgroup are called.
+
+Each name holds a hash of the state directory, so a controller recognises its own leftovers
+and nobody else's. Of a user's text, only letters and digits get into a name.
+"""
+
+import base64
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from controller.vnf.runtime import InstanceId
+
+# The two interfaces, as seen from within an instance.
+INSIDE = "inside"
+OUTSIDE = "outside"
+
+
+@dataclass(frozen=True, slots=True)
+class InstanceNames:
+    """`namespace` also names the instance's cgroup and files; the ports are the switch's ends."""
+
+    namespace: str
+    inside_port: str
+    outside_port: str
+
+    @property
+    def ports(self) -> tuple[str, str]:
+        return self.inside_port, self.outside_port
+
+
+class Names:
+    """The names of one controller. Linux allows an interface 15 characters."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self._owner = _digest(str(state_dir.resolve()), 5)
+        self._port = re.compile(f"cl{self._owner}[a-z2-7]{{7}}[io]")
+        self._namespace = re.compile(f"chainloom-{self._owner}-[A-Za-z0-9_-]*-[a-z2-7]{{7}}")
+        # Interfaces in one group can be deleted together.
+        self.interface_group = 2**30 + int(self._owner, 36)
+
+    def of(self, instance: InstanceId) -> InstanceNames:
+        label = "-".join(re.sub("[^A-Za-z0-9]", "_", part)[:24] for part in instance)
+        key = _digest(f"{len(instance.vnf)}:{instance.vnf}{instance.node}", 7)
+        return self.of_namespace(f"chainloom-{self._owner}-{label}-{key}")
+
+    def of_namespace(self, namespace: str) -> InstanceNames:
+        stem = f"cl{self._owner}{namespace.rpartition('-')[2]}"
+        return InstanceNames(namespace, stem + "i", stem + "o")
+
+    def owns_port(self, name: str) -> bool:
+        return self._port.fullmatch(name) is not None
+
+    def owns_namespace(self, name: str) -> bool:
+        return self._namespace.fullmatch(name) is not None
+
+
+def _digest(text: str, length: int) -> str:
+    hashed = hashlib.sha256(text.encode(errors="surrogatepass")).digest()
+    return base64.b32encode(hashed).decode().lower()[:length]

@@ -1,0 +1,98 @@
+"""Named network namespaces, each joined to the controller's by two veth pairs.
+
+The name is a mount under /run/netns, which keeps a namespace alive with no process in it.
+"""
+
+import ctypes
+import os
+import socket
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from controller.vnf import tools
+from controller.vnf.names import INSIDE, OUTSIDE, InstanceNames
+
+_DIRECTORY = Path("/run/netns")
+_CLONE_NEWNET = 0x40000000
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Namespace:
+    name: str
+
+    @property
+    def path(self) -> str:
+        return f"{_DIRECTORY}/{self.name}"
+
+    def inode(self) -> int | None:
+        """What tells this namespace from another of the same name; None if there is none."""
+        try:
+            return os.stat(self.path).st_ino
+        except OSError:
+            return None
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Move the calling thread in. Sockets opened meanwhile stay in the namespace.
+
+        Never block here: under Ryu, other green threads would run in the namespace too.
+        """
+        with open("/proc/thread-self/ns/net", "rb") as home, open(self.path, "rb") as target:
+            _join(target.fileno())
+            try:
+                yield
+            finally:
+                _join(home.fileno())
+
+    def ip(self, *commands: str, version: int = 4) -> None:
+        self._run(["ip", f"-{version}", "-batch", "-"], "\n".join(commands) + "\n")
+
+    def nft(self, script: str) -> None:
+        """Apply an nftables script, as one transaction."""
+        self._run(["nft", "-f", "-"], script)
+
+    def _run(self, argv: list[str], script: str) -> None:
+        tools.run(argv, script, launcher=["nsenter", f"--net={self.path}"])
+
+
+def _join(descriptor: int) -> None:
+    if _libc.setns(descriptor, _CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def existing() -> list[str]:
+    return os.listdir(_DIRECTORY) if _DIRECTORY.is_dir() else []
+
+
+def existing_interfaces() -> list[str]:
+    return [name for _, name in socket.if_nameindex()]
+
+
+def create(instances: Collection[InstanceNames]) -> None:
+    """Make the namespaces and their interfaces, all still down."""
+    commands = [f"netns add {names.namespace}" for names in instances]
+    commands += [
+        f"link add {port} type veth peer name {side} netns {names.namespace}"
+        for names in instances
+        for port, side in zip(names.ports, (INSIDE, OUTSIDE), strict=True)
+    ]
+    tools.ip(commands)
+
+
+def delete(namespaces: Collection[str], ports: Collection[str], group: int) -> None:
+    """Delete whichever of these exist.
+
+    A namespace dies in the background, so its ports go first, to free their names. As a
+    group they cost the kernel one wait, not one each.
+    """
+    present = set(ports).intersection(existing_interfaces())
+    commands = [f"link set {port} group {group}" for port in present]
+    if present:
+        commands.append(f"link delete group {group}")
+    commands += [f"netns delete {name}" for name in set(namespaces).intersection(existing())]
+    # A port may vanish meanwhile. One that stays is reported when its name is needed again.
+    with suppress(tools.InstanceError):
+        tools.ip(commands)

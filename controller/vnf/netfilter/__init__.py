@@ -1,0 +1,1 @@
+"""The little of netfilter that the `nft` tool cannot reach, spoken over netlink."""

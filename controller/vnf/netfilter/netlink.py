@@ -1,0 +1,84 @@
+"""Netfilter's netlink messages. Numbers are those of linux/netlink.h and nfnetlink.h."""
+
+import os
+import socket
+import struct
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from controller.vnf.namespaces import Namespace
+
+ACKNOWLEDGE, DUMP, CREATE, APPEND = 0x4, 0x300, 0x400, 0x800
+
+_NETLINK_NETFILTER = 12
+_SO_SNDBUFFORCE = 32
+_REQUEST = 0x1
+_ERROR, _DONE = 2, 3
+_NESTED = 0x8000
+_TYPE_MASK = 0x3FFF
+_HEADER = struct.Struct("=IHHII")
+_FAMILY_HEADER = struct.Struct("!BxH")
+_ATTRIBUTE = struct.Struct("=HH")
+_TIMEOUT_SECONDS = 10
+
+
+class Reply(NamedTuple):
+    family: int
+    attributes: dict[int, bytes]
+
+
+def attribute(kind: int, value: bytes | str | int) -> bytes:
+    if isinstance(value, str):
+        value = value.encode() + b"\0"
+    elif isinstance(value, int):
+        value = value.to_bytes(4)
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def nested(kind: int, *members: bytes) -> bytes:
+    return attribute(kind | _NESTED, b"".join(members))
+
+
+def parse_attributes(data: bytes) -> dict[int, bytes]:
+    found, offset = {}, 0
+    while offset < len(data):
+        length, kind = _ATTRIBUTE.unpack_from(data, offset)
+        found[kind & _TYPE_MASK] = data[offset + _ATTRIBUTE.size : offset + length]
+        offset += length + -length % 4
+    return found
+
+
+def message(kind: int, flags: int, family: int, *attributes: bytes, resource: int = 0) -> bytes:
+    body = _FAMILY_HEADER.pack(family, resource) + b"".join(attributes)
+    return _HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | flags, 0, 0) + body
+
+
+def exchange(namespace: Namespace, messages: Sequence[bytes]) -> list[Reply]:
+    """Send messages, and read up to an acknowledgement or the end of a dump.
+
+    Raises OSError for the first message that the kernel refuses.
+    """
+    data = b"".join(messages)
+    with namespace.entered():
+        channel = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
+    with channel:
+        channel.settimeout(_TIMEOUT_SECONDS)
+        # A transaction must arrive as one datagram.
+        if len(data) > channel.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2:
+            channel.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, len(data))
+        channel.send(data)
+        return list(_replies(channel))
+
+
+def _replies(channel: socket.socket) -> Iterator[Reply]:
+    while True:
+        data, offset = channel.recv(1 << 16), 0
+        while offset < len(data):
+            length, kind, *_ = _HEADER.unpack_from(data, offset)
+            body = data[offset + _HEADER.size : offset + length]
+            if kind in (_ERROR, _DONE):
+                if code := -struct.unpack_from("=i", body)[0]:
+                    raise OSError(code, os.strerror(code))
+                return
+            yield Reply(body[0], parse_attributes(body[_FAMILY_HEADER.size :]))
+            offset += length + -length % 4

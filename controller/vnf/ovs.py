@@ -1,0 +1,135 @@
+"""The bridges and ports of the local Open vSwitch."""
+
+import json
+import os
+import selectors
+import socket
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from controller.vnf import tools
+from controller.vnf.tools import InstanceError
+
+_READ_TIMEOUT_SECONDS = 5
+_CHANGE_TIMEOUT_SECONDS = 30
+_WATCHED = {
+    "Bridge": {"columns": ["name", "datapath_id", "ports"]},
+    "Port": {"columns": ["name"]},
+    "Interface": {"columns": ["name", "ofport", "error"]},
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Port:
+    """`number` is the OpenFlow port number, once the switch has opened the interface."""
+
+    bridge: str
+    number: int | None
+    error: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    """Bridge names by datapath id, and ports by name."""
+
+    bridges: Mapping[int, list[str]] = field(default_factory=dict)
+    ports: Mapping[str, Port] = field(default_factory=dict)
+
+
+class OpenVSwitch:
+    """Changes go through ovs-vsctl. Reads use a monitor (RFC 7047), so polling costs nothing."""
+
+    def __init__(self) -> None:
+        self._path = os.path.join(os.environ.get("OVS_RUNDIR", "/var/run/openvswitch"), "db.sock")
+        self._monitor: socket.socket | None = None
+        self.layout = Layout()
+        self.unreachable: str | None = None
+
+    def refresh(self) -> None:
+        """Update `layout`. It stays if the database is away, as switches forward without it."""
+        if self._monitor is None or _has_news(self._monitor):
+            self.close()
+            try:
+                self.layout, self.unreachable = _parse(self._subscribe()), None
+            except OSError as error:
+                self.close()
+                cause = error.strerror or error
+                self.unreachable = f"Open vSwitch does not answer at {self._path}: {cause}"
+
+    def attach(self, bridges_by_port: Mapping[str, str]) -> None:
+        """Returns once the switch has numbered the ports."""
+        self._change([["add-port", bridge, port] for port, bridge in bridges_by_port.items()])
+
+    def detach(self, ports: Collection[str]) -> None:
+        known = self.layout.ports
+        self._change([["--if-exists", "del-port", port] for port in ports if port in known])
+
+    def close(self) -> None:
+        if self._monitor:
+            self._monitor.close()
+        self._monitor = None
+
+    def _change(self, commands: list[list[str]]) -> None:
+        if not commands:
+            return
+        if self.unreachable:
+            raise InstanceError(self.unreachable)
+        options = [f"--db=unix:{self._path}", f"--timeout={_CHANGE_TIMEOUT_SECONDS}"]
+        try:
+            tools.run(["ovs-vsctl", *options, *(word for c in commands for word in ("--", *c))])
+        finally:
+            self.close()  # the news may still be on its way
+            self.refresh()
+
+    def _subscribe(self) -> dict[str, Any]:
+        """The watched tables as they are. Anything sent after them means that they changed."""
+        self._monitor = monitor = socket.socket(socket.AF_UNIX)
+        monitor.settimeout(_READ_TIMEOUT_SECONDS)
+        monitor.connect(self._path)
+        request = {"id": 0, "method": "monitor", "params": ["Open_vSwitch", None, _WATCHED]}
+        monitor.sendall(json.dumps(request).encode())
+        received = b""
+        while chunk := monitor.recv(1 << 20):
+            received += chunk
+            text = received.decode(errors="replace")
+            try:
+                reply, end = json.JSONDecoder().raw_decode(text)
+            except ValueError:
+                continue  # messages have no framing; this one is not complete yet
+            if reply.get("error"):
+                raise ConnectionError(reply["error"])
+            if text[end:].strip():
+                self.close()
+            return dict(reply["result"])
+        raise ConnectionError("it closed the connection")
+
+
+def _has_news(monitor: socket.socket) -> bool:
+    with selectors.DefaultSelector() as selector:
+        selector.register(monitor, selectors.EVENT_READ)
+        return bool(selector.select(0))
+
+
+def _parse(tables: dict[str, Any]) -> Layout:
+    def rows(table: str) -> dict[str, Any]:
+        return {uuid: change["new"] for uuid, change in tables.get(table, {}).items()}
+
+    port_rows = rows("Port")
+    interfaces = {row["name"]: row for row in rows("Interface").values()}
+    bridges: dict[int, list[str]] = {}
+    ports = {}
+    for bridge in rows("Bridge").values():
+        for dpid in _members(bridge["datapath_id"]):
+            bridges.setdefault(int(dpid, 16), []).append(bridge["name"])
+        for _, uuid in _members(bridge["ports"]):
+            if interface := interfaces.get(port_rows[uuid]["name"]):
+                number = next((n for n in _members(interface["ofport"]) if n > 0), None)
+                error = next(iter(_members(interface["error"])), None)
+                ports[interface["name"]] = Port(bridge["name"], number, error)
+    return Layout(bridges, ports)
+
+
+def _members(value: Any) -> list[Any]:
+    """The database writes a set of one as its only member."""
+    return value[1] if isinstance(value, list) and value[0] == "set" else [value]

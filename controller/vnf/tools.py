@@ -1,0 +1,38 @@
+"""Running the system's network tools."""
+
+import subprocess
+from collections.abc import Iterable, Sequence
+
+_TIMEOUT_SECONDS = 60
+
+
+class InstanceError(Exception):
+    """An instance cannot be brought to the state asked for; the message says why."""
+
+
+def run(argv: Sequence[str], script: str = "", *, launcher: Sequence[str] = ()) -> None:
+    """Run a tool, through `launcher` if there is one, with `script` as its input."""
+    try:
+        done = subprocess.run(
+            [*launcher, *argv],
+            input=script,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_TIMEOUT_SECONDS,
+            # Ctrl-C is for the controller; it must not cut a change short.
+            start_new_session=True,
+        )
+    except FileNotFoundError as error:
+        raise InstanceError(f"{error.filename} is not installed; see `chainloom doctor`") from None
+    except subprocess.TimeoutExpired:
+        raise InstanceError(f"{argv[0]} did not finish in {_TIMEOUT_SECONDS} s") from None
+    if done.returncode:
+        complaint = done.stderr.strip().partition("\n")[0] or f"exit status {done.returncode}"
+        raise InstanceError(f"{argv[0]} failed: {complaint.removeprefix(f'{argv[0]}: ')}")
+
+
+def ip(commands: Iterable[str]) -> None:
+    """Run `ip` commands in one process. One that fails does not stop the rest."""
+    if script := "".join(f"{command}\n" for command in commands):
+        run(["ip", "-force", "-batch", "-"], script)
