@@ -1,0 +1,1 @@
+"""An emulated network for the controller: Mininet and Open vSwitch in private namespaces."""

@@ -1,0 +1,233 @@
+"""The process inside the sandbox that runs Mininet and the relay.
+
+It takes calls to `Emulator`'s methods from the lab, over an inherited socket.
+"""
+
+import json
+import os
+import resource
+import shlex
+import signal
+import subprocess
+import sys
+from collections.abc import Iterable
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from mininet.link import Link
+from mininet.log import setLogLevel
+from mininet.net import Mininet
+from mininet.node import OVSSwitch, RemoteController
+
+from chainloom.lab.errors import LabError
+from chainloom.lab.layout import OPENFLOW_PORT, Cable, Datapath, DelayMethod, HostSpec, Layout
+from chainloom.lab.relay import Relay
+
+# netem's default of 1,000 packets in flight would cap a long link's throughput.
+NETEM_LIMIT = 100_000
+
+
+class _Switch(OVSSwitch):  # type: ignore[misc]
+    """A bridge that tells the controller its node's name, whatever characters that has."""
+
+    @classmethod
+    def setup(cls) -> None:
+        """Mininet's own check gives the database one second, too little on a busy machine."""
+
+    @classmethod
+    def isOldOVS(cls) -> bool:
+        return False
+
+    def bridgeOpts(self) -> str:
+        description = shlex.quote(json.dumps(self.params["node"]))
+        return f"{super().bridgeOpts()} other-config:dp-desc={description}"
+
+
+class _Link(Link):  # type: ignore[misc]
+    """A link whose interfaces exist already: making them all at once is many times faster."""
+
+    @classmethod
+    def makeIntfPair(cls, *_: Any, **__: Any) -> None:
+        pass
+
+
+class _Controller(RemoteController):  # type: ignore[misc]
+    def checkListening(self) -> None:
+        """The controller may start later, and switches keep trying."""
+
+
+class Emulator:
+    def __init__(self) -> None:
+        # Mininet would otherwise raise kernel limits for the whole machine, and leave them so.
+        Mininet.inited = True
+        self._net = Mininet(switch=_Switch, link=_Link, controller=_Controller, build=False)
+        self._relay = Relay()
+        self._relayed: set[Cable] = set()
+        self._delays: dict[Cable, int] = {}
+        self._silent: set[Cable] = set()
+        self._has_netem = False
+
+    def build(self, layout: Layout, datapath: Datapath, delay: DelayMethod) -> dict[str, int]:
+        """Make the network, with no controller set. Returns a process id for each host."""
+        self._has_netem = delay == "netem"
+        self._delays = {cable: cable.delay_ns for cable in layout.cables}
+        self._add_nodes(layout, datapath)
+        self._make_interfaces(layout)
+        self._add_links(layout)
+        self._configure_hosts(layout.hosts.values(), datapath)
+        self._net.built = True
+        for switch in self._net.switches:
+            switch.start([])
+        _Switch.batchStartup(self._net.switches, run=_run_shell)
+        self._shape(layout.cables)
+        self._relay.start()
+        return {name: self._net[host.label].pid for name, host in layout.hosts.items()}
+
+    def set_delay(self, cable: Cable, delay_ns: int) -> None:
+        if cable in self._relayed:
+            self._relay.set_delay(cable.interfaces, delay_ns)
+        elif not self._has_netem:
+            raise LabError("without netem, only a link that starts with a delay can change it")
+        self._delays[cable] = delay_ns
+        self._shape([cable], changed=True)
+
+    def set_silent(self, cable: Cable, silent: bool) -> None:
+        (self._silent.add if silent else self._silent.discard)(cable)
+        self._shape([cable], changed=True)
+
+    def stop_switch(self, bridge: str) -> None:
+        _run("ovs-vsctl", "--if-exists", "del-br", bridge)
+
+    def start_switch(self, bridge: str) -> None:
+        switch = self._net[bridge]
+        switch.batch, switch.commands = True, []
+        switch.start(self._net.controllers)
+        _Switch.batchStartup([switch], run=_run_shell)
+        names = set(switch.intfNames())
+        self._shape(cable for cable in self._delays if names.intersection(cable.interfaces))
+
+    def prompt(self, outer_network: int, url: str) -> None:
+        from chainloom.lab.prompt import Prompt
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        setLogLevel("output")
+        try:
+            Prompt(self._net, Path(f"/proc/self/fd/{outer_network}"), url)
+        finally:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def _add_nodes(self, layout: Layout, datapath: Datapath) -> None:
+        for switch in layout.switches.values():
+            self._net.addSwitch(
+                switch.bridge,
+                node=switch.node,
+                dpid=f"{switch.dpid:016x}",
+                datapath=datapath,
+                protocols="OpenFlow10,OpenFlow13,OpenFlow14",  # 1.0 and 1.4 are for ovs-ofctl
+                batch=True,
+            )
+        for host in layout.hosts.values():
+            self._net.addHost(host.label)
+        self._net.addController("c0", ip="127.0.0.1", port=OPENFLOW_PORT)
+
+    def _make_interfaces(self, layout: Layout) -> None:
+        commands = []
+        for host in layout.hosts.values():
+            commands += [
+                f"link add name {host.port.interface} type veth peer name {host.interface}"
+                f" address {host.mac} netns {self._net[host.label].pid}",
+                f"link set dev {host.port.interface} up",
+            ]
+        for cable in layout.cables:
+            if cable.delay_ns and not self._has_netem:
+                self._relay.add(cable.interfaces, cable.delay_ns)
+                self._relayed.add(cable)
+            else:
+                commands.append("link add name {} type veth peer name {}".format(*cable.interfaces))
+            commands += [f"link set dev {name} up" for name in cable.interfaces]
+        _run("ip", "-batch", "-", input="\n".join(commands))
+
+    def _add_links(self, layout: Layout) -> None:
+        for host in layout.hosts.values():
+            bridge, port = host.port.switch.bridge, host.port.number
+            link = self._net.addLink(host.label, bridge, 0, port, up=None, addr1=None, addr2=None)
+            link.intf1.ip, link.intf1.prefixLen, link.intf1.mac = str(host.address), 8, host.mac
+        for cable in layout.cables:
+            bridges = [end.switch.bridge for end in cable.ends]
+            numbers = [end.number for end in cable.ends]
+            self._net.addLink(*bridges, *numbers, up=None, addr1=None, addr2=None)
+
+    def _configure_hosts(self, hosts: Iterable[HostSpec], datapath: Datapath) -> None:
+        """Every address is on-link for a host, so it reaches NAT pools and odd subnets too."""
+        shells = []
+        for host in hosts:
+            device = f"dev {host.interface}"
+            commands = [
+                "link set dev lo up",
+                f"address add {host.address}/8 {device}",
+                f"link set {device} up",
+                f"address add {host.address6}/64 {device} nodad",
+                f"route add default {device}",
+                f"route add ::/0 {device}",
+            ]
+            script = f"printf '%s\\n' {shlex.join(commands)} | ip -batch -"
+            if datapath == "user":
+                # That datapath forwards unfinished checksums as they are, and TCP then hangs.
+                script += f"; ethtool -K {host.interface} tx off >/dev/null"
+            shells.append(self._net[host.label])
+            shells[-1].sendCmd(script)
+        for shell in shells:
+            if complaint := shell.waitOutput().strip():
+                raise LabError(f"cannot configure host {shell.name}: {complaint}")
+
+    def _shape(self, cables: Iterable[Cable], changed: bool = False) -> None:
+        commands = []
+        for cable in cables:
+            if cable in self._silent:
+                queue = "pfifo limit 0"
+            elif self._has_netem and self._delays[cable]:
+                queue = f"netem delay {self._delays[cable] / 1000:.3f}us limit {NETEM_LIMIT}"
+            elif changed:
+                queue = "pfifo limit 1000"
+            else:
+                continue
+            commands += [f"qdisc replace dev {name} root {queue}" for name in cable.interfaces]
+        if commands:
+            _run("tc", "-batch", "-", input="\n".join(commands))
+
+
+def _run(*command: str, input: str = "") -> None:
+    done = subprocess.run(command, input=input, capture_output=True, text=True)
+    # ovs-vsctl reports a bridge or port that it could not make, and still exits with 0.
+    if done.returncode != 0 or "Error detected" in done.stderr:
+        raise LabError(f"{command[0]} failed: {done.stderr.strip()}")
+
+
+def _run_shell(script: str, shell: bool) -> None:
+    _run("sh", input=script)
+
+
+def main() -> None:
+    descriptor = int(sys.argv[1])
+    os.set_inheritable(descriptor, False)
+    connection = Connection(descriptor)
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65_536), most_files))
+    # Switch ports and bridges are wires, and must not speak IPv6 themselves.
+    if (ipv6 := Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")).exists():
+        ipv6.write_text("1")
+    emulator = Emulator()
+    while True:
+        try:
+            method, arguments = connection.recv()
+        except EOFError:
+            return
+        try:
+            connection.send(getattr(emulator, method)(*arguments))
+        except (LabError, OSError) as error:
+            connection.send(LabError(str(error)))
+
+
+if __name__ == "__main__":
+    main()

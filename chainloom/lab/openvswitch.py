@@ -1,0 +1,21 @@
+"""A sandbox's own Open vSwitch daemons."""
+
+from chainloom.lab.keeper import OVS_RUN_DIRECTORY
+from chainloom.lab.sandbox import Sandbox
+
+# Without the kernel module every packet waits for ovs-vswitchd, so other work must not delay it.
+FORWARDING_NICENESS = -15
+
+
+def start_daemons(sandbox: Sandbox) -> None:
+    """Start ovsdb-server and ovs-vswitchd, with their logs in the sandbox's directory."""
+    database = OVS_RUN_DIRECTORY / "conf.db"
+
+    def daemon(name: str) -> list[str]:
+        log = sandbox.directory / f"{name}.log"
+        return [name, "--detach", "--pidfile", "-vconsole:err", "-vsyslog:off", f"--log-file={log}"]
+
+    sandbox.run("ovsdb-tool", "create", database)
+    sandbox.run(*daemon("ovsdb-server"), database, f"--remote=punix:{OVS_RUN_DIRECTORY}/db.sock")
+    sandbox.run("ovs-vsctl", "--no-wait", "init")
+    sandbox.run("nice", f"--adjustment={FORWARDING_NICENESS}", *daemon("ovs-vswitchd"))

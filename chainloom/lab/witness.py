@@ -1,0 +1,63 @@
+"""Which VNFs a packet crossed, told from the frames on their ports and nothing else."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from chainloom.lab.capture import Capture, Frame
+from chainloom.lab.emulation import Lab
+from controller.vnf.names import Names
+from controller.vnf.runtime import InstanceId
+
+Side = Literal["inside", "outside"]
+
+_MARKER = re.compile(rb"<<[\w:]+>>")
+
+
+class Visit(NamedTuple):
+    """A packet was handed to this instance. Requests enter by `inside`, replies by `outside`."""
+
+    vnf: str
+    node: str
+    side: Side
+
+
+class Witness(Capture):
+    """A capture on the switch ports of every instance of these VNFs, now and to come."""
+
+    def __init__(self, lab: Lab, vnfs: Iterable[str]) -> None:
+        super().__init__(lab.sandbox.network, after_index=lab.last_interface_index, snap=256)
+        names = Names(lab.controller.state_dir)
+        self._ports: dict[str, Visit] = {}
+        for vnf in vnfs:
+            for node in lab.layout.switches:
+                instance = names.of(InstanceId(vnf, node))
+                self._ports[instance.inside_port] = Visit(vnf, node, "inside")
+                self._ports[instance.outside_port] = Visit(vnf, node, "outside")
+
+    def visits(self, marker: bytes) -> list[Visit]:
+        """Where the packet with this payload went, in order. Retransmissions are left out."""
+        frames = self._entering(marker)
+        first = [f for f in frames if _identification(f) == _identification(frames[0])]
+        return [self.port_of(frame) for frame in first]
+
+    def visits_by_marker(self) -> dict[bytes, list[Visit]]:
+        """The same for every marked packet, in one pass."""
+        visits = defaultdict(list)
+        for frame in self._entering(b"<<"):
+            if marker := _MARKER.search(frame.data):
+                visits[marker.group()].append(self.port_of(frame))
+        return dict(visits)
+
+    def port_of(self, frame: Frame) -> Visit:
+        """The instance and side of a frame's port. An unknown port gives its interface's name."""
+        return self._ports.get(frame.interface, Visit(frame.interface, "?", "inside"))
+
+    def _entering(self, marker: bytes) -> list[Frame]:
+        return [frame for frame in self.frames(marker) if frame.outgoing]
+
+
+def _identification(frame: Frame) -> int | None:
+    packet = frame.packet
+    return packet and packet.identification

@@ -1,0 +1,116 @@
+"""A lab with what tests want of it."""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from chainloom.lab.capture import Capture
+from chainloom.lab.emulation import Lab
+from chainloom.lab.errors import wait_for
+from chainloom.lab.planning import lay_out
+from chainloom.lab.sandbox import python_module
+from chainloom.lab.traffic import Conversation
+from chainloom.lab.witness import Witness
+from controller.status import ChainStatus, Outcome, Status
+from mininet_tests.support.stream import Stream
+from placement.definitions import Definitions
+from placement.reader import Source, read_sources
+
+running_labs: list["Rig"] = []
+
+
+class Rig(Lab):
+    def __init__(self, definitions: Definitions, served_file: Path, **options) -> None:
+        super().__init__(lay_out(definitions), [served_file], **options)
+        self.definitions = definitions
+        self.served_file = served_file
+
+    def apply(self, yaml: str) -> Outcome:
+        outcome = self.client.apply_text(yaml)
+        assert outcome.ok, outcome
+        assert outcome.applied, outcome
+        return outcome
+
+    def chain(self, name: str) -> ChainStatus | None:
+        return next((chain for chain in self.status().chains if chain.name == name), None)
+
+    def wait_for_chain(self, name: str, state: str = "active", timeout: float = 30) -> ChainStatus:
+        def reached() -> ChainStatus | None:
+            chain = self.chain(name)
+            return chain if chain and chain.state == state else None
+
+        return wait_for(reached, f"chain {name} to be {state}", timeout)
+
+    def wait_until_settled(self, timeout: float = 30) -> Status:
+        return wait_for(
+            lambda: status if (status := self.status()).settled else None,
+            "the controller to settle",
+            timeout,
+        )
+
+    def chainloom(self, *arguments: str | Path) -> subprocess.CompletedProcess[str]:
+        return subprocess.run(
+            [*python_module("chainloom"), *arguments],
+            env={**os.environ, "CHAINLOOM_URL": self.controller.url},
+            capture_output=True,
+            text=True,
+        )
+
+    def flows(self, node: str) -> list[str]:
+        """A switch's flows, sorted and without counters, so that tables can be compared."""
+        return sorted(map(str.strip, self.ofctl("dump-flows", node, "--no-stats").splitlines()))
+
+    def namespaces(self) -> list[str]:
+        """The named network namespaces in the lab, which are the VNF instances."""
+        return sorted(os.listdir(f"/proc/{self.sandbox.pid}/root/run/netns"))
+
+    def witness(self, *more_vnfs: str) -> Witness:
+        """Name any VNF that is neither built in nor in the lab's YAML."""
+        return Witness(self, [*self.definitions.vnf_names, *more_vnfs])
+
+    def capture(self, host: str | None = None) -> Capture:
+        """At a host, or else on every switch port."""
+        return Capture(self.hosts[host].network if host else self.sandbox.network)
+
+    def talk(self, client: str, server: str, protocol: str, port: int, **options) -> Conversation:
+        return Conversation(self.hosts[client], self.hosts[server], protocol, port, **options)
+
+    def stream(self, client: str, server: str, port: int, **options) -> Stream:
+        return Stream(self.hosts[client], self.hosts[server], port, **options)
+
+
+@contextmanager
+def open_lab(
+    network: str,
+    *serve_arguments: str | Path,
+    controller: bool = True,
+    served: str | None = None,
+    program: Sequence[str | Path] = (),
+    **options,
+) -> Iterator[Rig]:
+    definitions = read_sources([Source("network.yaml", network.encode())], live=True)
+    with tempfile.TemporaryDirectory(prefix="chainloom-test-") as directory:
+        served_file = Path(directory, "network.yaml")
+        served_file.write_text(network if served is None else served)
+        with Rig(definitions, served_file, **options) as lab:
+            try:
+                if controller:
+                    lab.start(*serve_arguments, program=program)
+                else:
+                    lab.build()
+            except Exception as error:
+                error.add_note(controller_log(lab))
+                raise
+            running_labs.append(lab)
+            try:
+                yield lab
+            finally:
+                running_labs.remove(lab)
+
+
+def controller_log(lab: Lab, lines: int = 80) -> str:
+    log = lab.controller.log
+    return "\n".join(log.read_text(errors="replace").splitlines()[-lines:]) if log.exists() else ""
