@@ -4,6 +4,7 @@ Strings are never read as markup, so a user's names stay text. For colour, pass 
 """
 
 import json
+import math
 import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -28,6 +29,21 @@ _PIPED_WIDTH = 100_000
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
+class _Seconds(click.FloatRange):
+    name = "seconds"
+
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        seconds = float(super().convert(value, param, ctx))
+        if not math.isfinite(seconds):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return seconds
+
+
+SECONDS = _Seconds(min=0)
+
+
 class BadInput(click.ClickException):
     """Ends the command with a message and exit status 2."""
 
@@ -42,6 +58,11 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def plain(text: str) -> str:
+    """As `printable`, and on one line."""
+    return printable(text).replace("\n", "\\n")
 
 
 def console(*, stderr: bool = False) -> "Console":
@@ -81,8 +102,12 @@ def table(*columns: str, rows: Iterable[Iterable["str | Text"]] = ()) -> "Table"
     return result
 
 
+def to_json(value: object) -> str:
+    return json.dumps(value, indent=2)
+
+
 def print_json(value: object) -> None:
-    click.echo(json.dumps(value, indent=2))
+    click.echo(to_json(value))
 
 
 def note(message: str) -> None:
@@ -93,9 +118,9 @@ def note(message: str) -> None:
 def print_faults(error: "DefinitionError") -> None:
     """One line for each fault, in the form that editors jump to."""
     for fault in error.faults:
-        place = click.style(printable(fault.place), bold=True)
-        field = f"{printable(fault.field)}: " if fault.field else ""
-        click.echo(f"{place}: {field}{click.style(printable(fault.cause), fg='red')}", err=True)
+        place = click.style(plain(fault.place), bold=True)
+        field = f"{plain(fault.field)}: " if fault.field else ""
+        click.echo(f"{place}: {field}{click.style(plain(fault.cause), fg='red')}", err=True)
 
 
 def count(number: int, noun: str) -> str:

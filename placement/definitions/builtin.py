@@ -60,6 +60,7 @@ def complete_vnf(name: str, written: VnfDefinition) -> VnfDefinition:
         "needs cores_per_user": not vnf.nanocores_per_user,
         "deny needs 'kind: firewall'": vnf.deny and vnf.kind != "firewall",
         "signatures needs 'kind: idps'": vnf.signatures and vnf.kind != "idps",
+        "directory needs a command": vnf.directory is not None and not vnf.command,
         "has both command and instances; choose one": vnf.command and vnf.instances,
         "has two instances on one node": len(set(places)) < len(places),
     }

@@ -13,6 +13,9 @@ from placement.definitions.addresses import PROTOCOLS
 from placement.definitions.names import Name, one_of
 from placement.definitions.references import NodeReference
 
+MAX_SIGNATURE_BYTES = 128
+ONLY_FOR_ONE_NODE = ("dpid", "latitude", "longitude")
+
 Item = TypeVar("Item")
 VnfKind = Literal["nat", "firewall", "monitor", "idps", "forward"]
 
@@ -161,6 +164,8 @@ def _arguments(value: object) -> object:
 def _signature(value: object) -> object:
     if value == "":
         raise ValueError("an empty signature would match every packet")
+    if isinstance(value, str) and len(value.encode()) > MAX_SIGNATURE_BYTES:
+        raise ValueError(f"the kernel matches at most {MAX_SIGNATURE_BYTES} bytes")
     return value
 
 
@@ -183,6 +188,9 @@ class VnfDefinition(Entry):
     )
     command: Annotated[tuple[str, ...], BeforeValidator(_arguments)] | None = _key(
         None, "Your own program, run between the instance's two interfaces."
+    )
+    directory: str | None = _key(
+        None, "Where the command runs, relative to the file; the file's own folder if left out."
     )
     deny: OneOrMore[Match] = _key(None, "What a firewall drops.", ())
     signatures: OneOrMore[Annotated[str, BeforeValidator(_signature)]] = _key(

@@ -18,6 +18,7 @@ __all__ = [
     "DefinitionError",
     "Fault",
     "Source",
+    "describes_network",
     "load_sources",
     "read_files",
     "read_model",
@@ -70,6 +71,19 @@ def read_sources(
                 trusted=trusted,
             ).definitions()
     return definitions
+
+
+def describes_network(sources: Sequence[Source]) -> bool:
+    """Whether any of the sources is a graph, or has nodes or links. Faults are not reported."""
+    for source in sources:
+        with suppress(DefinitionError, TooManyFaultsError):
+            text = decode(source)
+            if networks.is_network(source.name, text):
+                return True
+            for document in _documents(source.name, text, Faults([])):
+                if document.child("nodes").value or document.child("links").value:
+                    return True
+    return False
 
 
 def read_model(source: Source, model: type[Model]) -> Model:

@@ -1,5 +1,6 @@
 """From gathered entries to definitions: validation, merging, and checks across entries."""
 
+import os
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import TypeVar
@@ -17,7 +18,7 @@ from placement.definitions import (
 )
 from placement.definitions.builtin import complete_vnf
 from placement.definitions.collection import read_node_model
-from placement.definitions.entries import Entry
+from placement.definitions.entries import ONLY_FOR_ONE_NODE, Entry
 from placement.definitions.names import read_name
 from placement.definitions.quantities import quote
 from placement.definitions.references import Scope, by_folded_name
@@ -27,7 +28,6 @@ from placement.reader.sections import Named, Sections
 from placement.reader.tree import List, Map
 
 Model = TypeVar("Model", bound=Entry)
-_ONLY_FOR_ONE_NODE = ("dpid", "latitude", "longitude")
 
 
 class Assembly:
@@ -119,7 +119,7 @@ class Assembly:
 
     def _defaults(self) -> NodeDefinition:
         for entry in self._sections.defaults:
-            for key in filter(entry.has, _ONLY_FOR_ONE_NODE):
+            for key in filter(entry.has, ONLY_FOR_ONE_NODE):
                 self._faults.add(entry.child(key).fault("belongs to one node, not to all"))
         return self._merged(NodeDefinition, self._sections.defaults) or NodeDefinition()
 
@@ -201,6 +201,9 @@ class Assembly:
         vnfs = self._by_name(VnfDefinition, self._sections.vnfs, self._scope.vnfs)
         for name, vnf in vnfs.items():
             entry = self._first_use[VnfDefinition, name]
+            if vnf.command and self._trusted and os.path.isfile(entry.file):
+                folder = os.path.join(os.path.dirname(entry.file), vnf.directory or "")
+                vnf = vnf.model_copy(update={"directory": os.path.abspath(folder)})
             try:
                 vnfs[name] = complete_vnf(name, vnf)
             except ValueError as error:
