@@ -1,0 +1,138 @@
+"""`chainloom status`: what a running controller sees."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
+
+import click
+
+from chainloom import output, remote
+from chainloom.client import Client
+from chainloom.remote import decimal
+from controller.status import Status
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+
+@click.command()
+@click.argument("names", nargs=-1, metavar="[NAME]...")
+@click.option(
+    "-a", "--all", "everything", is_flag=True, help="Also list instances, links and hosts."
+)
+@click.option("--page", is_flag=True, help="Print only the live page's address, with the token.")
+@remote.with_client
+def command(
+    client: Client, names: tuple[str, ...], everything: bool, page: bool, as_json: bool
+) -> None:
+    """Show the nodes and chains of a running controller, or only the named chains."""
+    if page:
+        address = client.page_url()
+        click.echo(json.dumps({"page": address}) if as_json else address)
+        return
+    status = client.status()
+    if names:
+        chains = {chain.name: chain for chain in status.chains}
+        if unknown := [name for name in names if name not in chains]:
+            raise output.BadInput(f"no chain is named {', '.join(map(repr, unknown))}")
+        status = replace(status, chains=tuple(chains[name] for name in names))
+    if as_json:
+        output.print_json(asdict(status))
+        return
+    tables = [_chains(status)]
+    if not names:
+        click.echo(output.printable("\n".join(_headlines(status))) + "\n")
+        tables.insert(0, _nodes(status))
+    if everything:
+        tables += [_instances(status), _links(status), _hosts(status)]
+    console = output.console()
+    for index, table in enumerate(table for table in tables if table.rows):
+        console.print(*([""] if index else []), table)
+
+
+def _headlines(status: Status) -> Iterator[str]:
+    cables: dict[frozenset[tuple[str, int]], bool] = {}
+    for link in status.links:
+        ends = frozenset([(link.source, link.source_port), (link.target, link.target_port)])
+        cables[ends] = link.up and cables.get(ends, True)
+    yield (
+        f"{'Ready' if status.ready else 'Not ready'}, on {status.framework}. "
+        f"Switches connected: {sum(n.connected for n in status.nodes)} of {len(status.nodes)}. "
+        f"Links up: {sum(cables.values())} of {len(cables)}. Hosts: {len(status.hosts)}."
+    )
+    active = sum(chain.state == "active" for chain in status.chains)
+    yield (
+        f"Chains active: {active:,} of {len(status.chains):,}, with "
+        f"{output.count(len(status.instances), 'instance')} on "
+        f"{output.count(sum(node.active for node in status.nodes), 'node')}."
+    )
+    for ends in (ends for ends, up in cables.items() if not up):
+        yield "Link down: " + " - ".join(f"{node} port {port}" for node, port in sorted(ends))
+    if status.reload and not status.reload.ok:
+        yield f"The last reload failed, and the last good state is kept:\n{status.reload.error}"
+
+
+def _nodes(status: Status) -> "Table":
+    rows = (
+        (
+            node.name,
+            output.styled("lost", "red") if not node.connected
+            else output.styled("active", "green") if node.active
+            else output.styled("idle", "dim"),
+            f"{node.allocated_cores:.2f} of {node.cores:g}",
+            decimal(node.context_switch_cores + node.upscaling_cores),
+            decimal(node.context_switch_latency_ms),
+            decimal(node.upscaling_latency_ms),
+            f"{node.rules:,}",
+        )
+        for node in status.nodes
+    )  # fmt: skip
+    costs = (">Overhead cores", ">Switching ms", ">Upscaling ms")
+    return output.table("Node", "State", ">Cores", *costs, ">Rules", rows=rows)
+
+
+def _chains(status: Status) -> "Table":
+    rows = (
+        (
+            chain.name,
+            remote.state(chain),
+            decimal(chain.latency_ms),
+            decimal(chain.max_latency_ms),
+            f"{chain.forward.packets + chain.reply.packets:,}",
+            " > ".join(chain.path) or "-",
+            remote.placement(chain),
+        )
+        for chain in status.chains
+    )
+    figures = (">Latency ms", ">Bound ms", ">Packets")
+    return output.table("Chain", "State", *figures, "Path", "Placement", rows=rows)
+
+
+def _instances(status: Status) -> "Table":
+    rows = (
+        (i.vnf, i.node, decimal(i.cores), str(i.processes), f"{i.traffic.packets:,}")
+        for i in status.instances
+    )
+    return output.table("Instance", "Node", ">Cores", ">Processes", ">Packets", rows=rows)
+
+
+def _links(status: Status) -> "Table":
+    rows = (
+        (
+            f"{link.source}:{link.source_port}",
+            f"{link.target}:{link.target_port}",
+            output.styled("up", "green") if link.up else output.styled("down", "red"),
+            decimal(link.latency_ms),
+            decimal(link.measured_latency_ms),
+            decimal(link.reserved_bps / 1e6),
+        )
+        for link in status.links
+    )
+    figures = (">Latency ms", ">Measured ms", ">Reserved Mbit/s")
+    return output.table("Link from", "To", "State", *figures, rows=rows)
+
+
+def _hosts(status: Status) -> "Table":
+    rows = ((h.mac, f"{h.node}:{h.port}", ", ".join(h.addresses)) for h in status.hosts)
+    return output.table("Host", "At", "Addresses", rows=rows)

@@ -1,0 +1,59 @@
+"""Puts the API, the metrics and the page together as one ASGI application."""
+
+from importlib.metadata import version
+
+from fastapi import APIRouter, FastAPI, Request, Response
+from prometheus_client.exposition import choose_encoder
+from starlette.types import ASGIApp
+
+from controller.api.errors import Refusal, handle_errors
+from controller.api.guard import Access, Guard
+from controller.api.routes import change_routes, read_routes
+from controller.metrics import create_registry
+from controller.service import Service, UnavailableError
+from controller.web import add_page
+
+
+def create_app(service: Service, access: Access) -> ASGIApp:
+    app = FastAPI(
+        title="Chainloom",
+        summary="Places service function chains, and steers packets through them.",
+        version=version("chainloom"),
+        docs_url=None,  # the stock pages load scripts from the internet
+        redoc_url=None,
+        responses={"default": {"model": Refusal, "description": "Why the request was refused."}},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    handle_errors(app)
+    app.include_router(read_routes(service, access), prefix="/api/v1")
+    app.include_router(change_routes(service), prefix="/api/v1")
+    app.include_router(_monitoring_routes(service))
+    add_page(app, service)
+    return Guard(app, access)
+
+
+def _monitoring_routes(service: Service) -> APIRouter:
+    router = APIRouter(tags=["Monitor"])
+    registry = create_registry(service.status)
+
+    @router.get("/healthz")
+    async def health() -> dict[str, bool]:
+        """200 while the controller's threads run, else 503."""
+        if not service.healthy():
+            raise UnavailableError("a thread of the controller has stopped")
+        return {"healthy": True}
+
+    @router.get("/readyz")
+    def readiness() -> dict[str, bool]:
+        """200 once a switch is connected and all have confirmed their rules, else 503."""
+        if not (service.healthy() and service.status().ready):
+            raise UnavailableError("no switch is connected, or one has not confirmed its rules")
+        return {"ready": True}
+
+    @router.get("/metrics", response_class=Response)
+    def metrics(request: Request) -> Response:
+        """Metrics for Prometheus."""
+        encode, content_type = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(registry), headers={"Content-Type": content_type})
+
+    return router

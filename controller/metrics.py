@@ -1,0 +1,250 @@
+"""The controller's status as Prometheus metrics.
+
+Every scrape reads one fresh `Status`, so a series goes when its subject does. The tables here
+also write the reference: `python -m controller.metrics` prints it.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Generic, Literal, TypeVar, get_args
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector
+from prometheus_client.registry import Collector
+
+from controller.status import ChainState, ChainStatus, Status, Timing
+from placement.model import Constraint
+
+Subject = TypeVar("Subject")
+Labels = tuple[str, ...]
+
+_PREFIX = "chainloom_"
+
+
+@dataclass(frozen=True, slots=True)
+class _Series(Generic[Subject]):
+    """One metric. A value of None is unknown, and is left out."""
+
+    name: str
+    help: str
+    value: Callable[[Subject], float | Timing | None]
+    kind: Literal["gauge", "counter", "summary"] = "gauge"
+
+    @property
+    def exposed_name(self) -> str:
+        return _PREFIX + self.name + ("_total" if self.kind == "counter" else "")
+
+
+@dataclass(frozen=True, slots=True)
+class _Table(Generic[Subject]):
+    """Metrics that share their labels. `rows` gives each subject with its label values."""
+
+    section: str
+    labels: Labels
+    rows: Callable[[Status], Iterable[tuple[Labels, Subject]]]
+    series: Sequence[_Series[Subject]]
+
+    def collect(self, status: Status) -> Iterator[Metric]:
+        rows = [(dict(zip(self.labels, key, strict=True)), row) for key, row in self.rows(status)]
+        for series in self.series:
+            name = series.exposed_name
+            metric = Metric(_PREFIX + series.name, series.help, series.kind)
+            for labels, row in rows:
+                value = series.value(row)
+                if isinstance(value, Timing):
+                    metric.add_sample(f"{name}_count", labels, value.count)
+                    metric.add_sample(f"{name}_sum", labels, value.total_seconds)
+                elif value is not None:
+                    metric.add_sample(name, labels, value)
+            yield metric
+
+
+def _seconds(milliseconds: float | None) -> float | None:
+    return None if milliseconds is None else milliseconds / 1000
+
+
+def _bytes(bits: int | None) -> float | None:
+    return None if bits is None else bits / 8
+
+
+def _states(status: Status) -> Iterator[tuple[Labels, bool]]:
+    for chain in status.chains:
+        for state in get_args(ChainState):
+            yield (chain.name, state), chain.state == state
+
+
+def _state_counts(status: Status) -> Iterator[tuple[Labels, int]]:
+    counts = Counter(chain.state for chain in status.chains)
+    return (((state,), counts[state]) for state in get_args(ChainState))
+
+
+def _causes(chain: ChainStatus) -> Iterator[tuple[Labels, float | None]]:
+    yield (chain.name, "propagation"), chain.propagation_ms
+    yield (chain.name, "context_switch"), chain.context_switch_ms
+    yield (chain.name, "upscaling"), chain.upscaling_ms
+
+
+def _rejections(status: Status) -> Iterator[tuple[Labels, int]]:
+    # Starting at zero lets increase() see the first rejection.
+    counts = dict.fromkeys(get_args(Constraint), 0) | status.activity.rejections
+    return (((reason,), count) for reason, count in counts.items())
+
+
+# fmt: off
+_NODES = _Table("Nodes", ("node",), lambda status: (((n.name,), n) for n in status.nodes), [
+    _Series("node_connected", "1 while the node's switch is connected.",
+            lambda n: n.connected),
+    _Series("node_active", "1 while the node runs an instance.",
+            lambda n: n.active),
+    _Series("node_cores", "Cores that the node has.",
+            lambda n: n.cores),
+    _Series("node_allocated_cores", "Cores given to instances, before sharing costs.",
+            lambda n: n.allocated_cores),
+    _Series("node_processes", "Processes of all instances on the node.",
+            lambda n: n.processes),
+    _Series("node_context_switch_latency_seconds",
+            "Modelled latency that context switching adds to each VNF visit.",
+            lambda n: _seconds(n.context_switch_latency_ms)),
+    _Series("node_upscaling_latency_seconds",
+            "Modelled upscaling latency, summed over the node's instances.",
+            lambda n: _seconds(n.upscaling_latency_ms)),
+    _Series("node_context_switch_cores", "Modelled cores lost to context switching.",
+            lambda n: n.context_switch_cores),
+    _Series("node_upscaling_cores", "Modelled cores lost to upscaling.",
+            lambda n: n.upscaling_cores),
+    _Series("node_rules", "OpenFlow rules that the controller keeps on the switch.",
+            lambda n: n.rules),
+])
+_INSTANCES = _Table("Instances", ("vnf", "node"),
+                    lambda status: (((i.vnf, i.node), i) for i in status.instances), [
+    _Series("instance_cores", "Size of the instance.",
+            lambda i: i.cores),
+    _Series("instance_processes", "Processes of the instance: its cores, rounded up.",
+            lambda i: i.processes),
+    _Series("instance_upscaling_latency_seconds",
+            "Modelled latency that upscaling adds to each visit.",
+            lambda i: _seconds(i.upscaling_latency_ms)),
+    _Series("instance_upscaling_cores", "Modelled cores lost to upscaling.",
+            lambda i: i.upscaling_cores),
+    _Series("instance_packets", "Packets that the switch sent into the instance.",
+            lambda i: i.traffic.packets, "counter"),
+    _Series("instance_bytes", "Bytes that the switch sent into the instance.",
+            lambda i: i.traffic.bytes, "counter"),
+])
+_CHAIN_STATES = _Table("Chains", ("chain", "state"), _states, [
+    _Series("chain_state", "1 for the chain's present state, 0 for the others.", float),
+])
+_CHAINS = _Table("Chains", ("chain",), lambda status: (((c.name,), c) for c in status.chains), [
+    _Series("chain_latency_seconds", "Modelled one-way latency, while the chain is placed.",
+            lambda c: _seconds(c.latency_ms)),
+    _Series("chain_max_latency_seconds", "The chain's latency bound.",
+            lambda c: _seconds(c.max_latency_ms)),
+    _Series("chain_measured_latency_seconds", "One-way latency at the chain's last probe.",
+            lambda c: _seconds(c.measured_latency_ms)),
+    _Series("chain_dropped_packets", "Packets dropped while the chain was not served.",
+            lambda c: c.dropped.packets, "counter"),
+    _Series("chain_dropped_bytes", "Bytes dropped while the chain was not served.",
+            lambda c: c.dropped.bytes, "counter"),
+])
+_CHAIN_CAUSES = _Table("Chains", ("chain", "cause"),
+                       lambda status: (row for c in status.chains for row in _causes(c)), [
+    _Series("chain_latency_component_seconds",
+            "Modelled latency by cause: propagation, context_switch or upscaling.", _seconds),
+])
+_CHAIN_TRAFFIC = _Table("Chains", ("chain", "direction"), lambda status: (
+    row for c in status.chains
+    for row in (((c.name, "forward"), c.forward), ((c.name, "reply"), c.reply))
+), [
+    _Series("chain_packets", "Packets that entered the chain: forward or reply.",
+            lambda traffic: traffic.packets, "counter"),
+    _Series("chain_bytes", "Bytes that entered the chain: forward or reply.",
+            lambda traffic: traffic.bytes, "counter"),
+])
+_LINKS = _Table("Links", ("source", "target", "source_port"), lambda status: (
+    ((link.source, link.target, str(link.source_port)), link) for link in status.links
+), [
+    _Series("link_up", "1 while this direction of the link works.",
+            lambda link: link.up),
+    _Series("link_latency_seconds", "Latency that placement uses: declared, else measured.",
+            lambda link: _seconds(link.latency_ms)),
+    _Series("link_measured_latency_seconds", "Latency measured by discovery frames.",
+            lambda link: _seconds(link.measured_latency_ms)),
+    _Series("link_capacity_bytes_per_second", "Declared bandwidth, if there is one.",
+            lambda link: _bytes(link.bandwidth_bps)),
+    _Series("link_reserved_bytes_per_second", "Bandwidth that chains reserve.",
+            lambda link: _bytes(link.reserved_bps)),
+    _Series("link_packets", "Packets sent over the link.",
+            lambda link: link.traffic.packets, "counter"),
+    _Series("link_bytes", "Bytes sent over the link.",
+            lambda link: link.traffic.bytes, "counter"),
+])
+_CONTROLLER = _Table("Controller", (), lambda status: [((), status)], [
+    _Series("ready", "1 while a switch is connected and all have confirmed their rules.",
+            lambda s: s.ready),
+    _Series("active_nodes", "Nodes that run an instance: what placement minimises.",
+            lambda s: sum(node.active for node in s.nodes)),
+    _Series("hosts", "Hosts discovered.",
+            lambda s: len(s.hosts)),
+    _Series("admissions", "Chains admitted.",
+            lambda s: s.activity.admissions, "counter"),
+    _Series("solve_duration_seconds", "Time spent placing chains.",
+            lambda s: s.activity.solve, "summary"),
+    _Series("install_duration_seconds", "Time from sending rules to their confirmation.",
+            lambda s: s.activity.install, "summary"),
+    _Series("instance_start_duration_seconds", "Time spent starting instances.",
+            lambda s: s.activity.instance_start, "summary"),
+    _Series("openflow_errors", "Error messages from switches.",
+            lambda s: s.activity.openflow_errors, "counter"),
+    _Series("rule_changes", "Flow, group and meter changes sent.",
+            lambda s: s.activity.rule_changes, "counter"),
+    _Series("ignored_packets", "Packets ignored as malformed, forged or over the rate limit.",
+            lambda s: s.activity.ignored_packets, "counter"),
+    _Series("last_reload_successful", "0 while a followed file has a fault. Absent with no files.",
+            lambda s: s.reload.ok if s.reload else None),
+    _Series("last_reload_timestamp_seconds", "When the followed files were last read.",
+            lambda s: s.reload.unix_time if s.reload else None),
+])
+_STATE_COUNTS = _Table("Controller", ("state",), _state_counts, [
+    _Series("chains", "Chains in each state.", float),
+])
+_REJECTIONS = _Table("Controller", ("reason",), _rejections, [
+    _Series("rejections", "Chains rejected, by the constraint that failed.", float, "counter"),
+])
+_TABLES = (_NODES, _INSTANCES, _CHAIN_STATES, _CHAINS, _CHAIN_CAUSES, _CHAIN_TRAFFIC, _LINKS,
+           _CONTROLLER, _STATE_COUNTS, _REJECTIONS)
+# fmt: on
+
+
+class _StatusCollector(Collector):
+    def __init__(self, read_status: Callable[[], Status]) -> None:
+        self._read_status = read_status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._read_status()
+        for table in _TABLES:
+            yield from table.collect(status)
+
+
+def create_registry(read_status: Callable[[], Status]) -> CollectorRegistry:
+    """Our metrics, and the standard ones of a process."""
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(read_status))
+    ProcessCollector(registry=registry)
+    return registry
+
+
+def reference() -> str:
+    """Every metric, as Markdown tables."""
+    sections: dict[str, str] = {}
+    for table in _TABLES:
+        head = f"## {table.section}\n\n| Metric | Type | Labels | Meaning |\n|---|---|---|---|\n"
+        labels = ", ".join(f"`{label}`" for label in table.labels)
+        sections[table.section] = sections.get(table.section, head) + "".join(
+            f"| `{series.exposed_name}` | {series.kind} | {labels} | {series.help} |\n"
+            for series in table.series
+        )
+    return "\n".join(sections.values())
+
+
+if __name__ == "__main__":
+    print(reference(), end="")
