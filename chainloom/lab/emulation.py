@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from multiprocessing.connection import Connection
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+from chainloom.client import Client
 from chainloom.lab import kernel, openvswitch
 from chainloom.lab.errors import LabError, wait_for
 from chainloom.lab.hosts import Host
@@ -17,9 +18,6 @@ from chainloom.lab.namespaces import entered
 from chainloom.lab.sandbox import Argument, Sandbox, python_module
 from chainloom.lab.serving import ControllerProcess, listen_on_loopback
 from controller.status import Status
-
-if TYPE_CHECKING:
-    from chainloom.client import Client
 
 RECONNECT_MS = 1000  # the least that Open vSwitch takes
 
@@ -35,7 +33,7 @@ class Lab:
         layout: Layout,
         files: Sequence[Argument] = (),
         *,
-        http_port: int = 0,
+        http_port: int | None = 0,
         datapath: Datapath | None = None,
         delay: DelayMethod | None = None,
         interactive: bool = False,
@@ -87,7 +85,7 @@ class Lab:
         self.vsctl(*commands)
 
     @cached_property
-    def client(self) -> "Client":
+    def client(self) -> Client:
         return self.controller.client()
 
     def status(self) -> Status:

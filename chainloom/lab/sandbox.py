@@ -27,6 +27,11 @@ def python_module(module: str) -> list[str]:
     return [sys.executable, "-P", "-m", module]
 
 
+def require_root() -> None:
+    if os.geteuid() != 0:
+        raise LabError("the lab makes network namespaces, which needs root: run it with sudo")
+
+
 class Sandbox:
     """A place to run programs where they touch nothing, and which nothing outlives.
 
@@ -34,8 +39,7 @@ class Sandbox:
     """
 
     def __init__(self) -> None:
-        if os.geteuid() != 0:
-            raise LabError("the lab makes network namespaces, which needs root: run it with sudo")
+        require_root()
         self._children: list[Process] = []
         self._keeper = subprocess.Popen(
             python_module("chainloom.lab.keeper"),

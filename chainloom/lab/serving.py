@@ -1,27 +1,30 @@
 """The lab's controller: `chainloom serve`, run in the sandbox."""
 
+import os
 import socket
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
 
+from chainloom.client import DEFAULT_URL, Client
 from chainloom.lab.errors import LabError, wait_for
 from chainloom.lab.layout import OPENFLOW_PORT
 from chainloom.lab.sandbox import Argument, Process, Sandbox, python_module
 
-if TYPE_CHECKING:
-    from chainloom.client import Client
-
+DEFAULT_HTTP_PORT = urlsplit(DEFAULT_URL).port or 0
 _LISTENING = "0A"  # a socket's state in /proc/net/tcp
 
 
-def listen_on_loopback(port: int) -> socket.socket:
-    """A listening socket outside the sandbox: a program inside that inherits it is reachable."""
+def listen_on_loopback(port: int | None, usual: int = DEFAULT_HTTP_PORT) -> socket.socket:
+    """Listen outside the sandbox. With no port given, on the usual one or else on any."""
     try:
-        return socket.create_server(("127.0.0.1", port))
+        return socket.create_server(("127.0.0.1", usual if port is None else port))
     except OSError as error:
-        raise LabError(f"cannot listen on 127.0.0.1:{port}: {error.strerror}") from error
+        if port is None:
+            return listen_on_loopback(0)
+        cause = os.strerror(error.errno or 0)
+        raise LabError(f"cannot listen on 127.0.0.1:{port}: {cause}") from error
 
 
 class ControllerProcess:
@@ -80,9 +83,7 @@ class ControllerProcess:
             tail = self.log.read_text(errors="replace").splitlines()[-20:]
             raise LabError("\n".join(["the controller has stopped:", *tail]))
 
-    def client(self) -> "Client":
-        from chainloom.client import Client
-
+    def client(self) -> Client:
         return Client(self.url, (self.state_dir / "token").read_text().strip())
 
     def kill(self) -> None:

@@ -1,0 +1,48 @@
+# Each target sets up what it needs, on a fresh Debian or Ubuntu too. ARGS adds options:
+#   make demo ARGS=--keep
+
+BIN := .venv/bin
+WORKERS ?= 2
+PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile
+
+# Root must leave no file in your checkout.
+ifneq ($(shell id -u),0)
+AS_ROOT := sudo env PYTHONDONTWRITEBYTECODE=1
+ROOT_PYTEST_OPTIONS := -p no:cacheprovider
+endif
+
+.PHONY: help demo test test-offline test-lab lint bench setup clean
+.NOTPARALLEL:
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
+
+demo: ## Run and verify four services on an emulated network
+	@deploy/setup.sh run
+	@$(AS_ROOT) $(BIN)/chainloom demo $(ARGS)
+
+test: test-offline test-lab ## Run every test
+
+test-offline: ## Run the tests that need no root
+	@deploy/setup.sh test
+	$(PYTEST) tests $(ARGS)
+
+test-lab: ## Run the tests with real switches
+	@deploy/setup.sh test
+	$(AS_ROOT) $(PYTEST) $(ROOT_PYTEST_OPTIONS) mininet_tests $(ARGS)
+
+lint: ## Check style, formatting and types
+	@deploy/setup.sh lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: ## Measure placement and the controller
+	@deploy/setup.sh bench
+	$(AS_ROOT) $(BIN)/python -m benchmarks $(ARGS)
+
+setup: ## Install Chainloom into .venv, with the system packages that it needs
+	@deploy/setup.sh run
+
+clean: ## Remove the virtual environments and caches
+	rm -rf .venv .venv-* .hypothesis .mypy_cache .pytest_cache .ruff_cache build dist

@@ -1,0 +1,155 @@
+"""`chainloom demo`."""
+
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from importlib.resources import files
+from typing import Any
+
+import click
+
+from chainloom import output, remote
+from chainloom.lab import machine
+from chainloom.lab.command_line import lab_options, running_lab
+from chainloom.lab.demo import load, verification
+from chainloom.lab.demo.prometheus import start_prometheus
+from chainloom.lab.demo.verification import Result
+from chainloom.lab.emulation import Lab
+from chainloom.lab.errors import LabError
+
+NETWORK = "Internet2 reconstruction"
+
+
+@click.command()
+@click.option("--keep", is_flag=True, help="Then keep traffic flowing, and serve the live page.")
+@lab_options
+@output.json_option
+def command(keep: bool, as_json: bool, http_port: int | None, **options: Any) -> None:
+    """Run the paper's four services on the Internet2 reconstruction, and verify them.
+
+    Sends TCP and UDP along each chain, and checks from packets seen at the VNFs and hosts that
+    they crossed the right instances in the right order, in the time that their links take.
+    Exits with 1 if anything is wrong. Needs root, and leaves nothing behind.
+
+    With --keep it runs until Ctrl-C, and also starts Prometheus if that is installed.
+    """
+    if http_port is None and not keep:
+        http_port = 0  # nobody will look, so leave the usual port to others
+    with running_lab(["builtin:internet2"], http_port=http_port, **options) as lab:
+        output.note(f"Pushing the paper's four services onto the {NETWORK}")
+        services = files("chainloom.lab.demo").joinpath("services.yaml").read_text()
+        lab.client.apply_text(services, name="services.yaml", partial=True)
+        output.note("Sending TCP and UDP along each chain")
+        with ThreadPoolExecutor() as pool:
+            results = list(pool.map(lambda c: verification.verify(lab, c), lab.status().chains))
+        verified = bool(results) and not any(result.problems for result in results)
+        addresses = _open_to_visitors(lab) if keep else {}
+        if as_json:
+            output.print_json({"ok": verified, **_as_json(lab, results), **addresses})
+        else:
+            _print_results(results, verified)
+            for name, url in addresses.items():
+                click.echo(f"{name.capitalize() + ':':12}{url}")
+        if keep:
+            _keep_running(lab, results)
+    if not verified:
+        raise SystemExit(output.EXIT_FAILED)
+
+
+def _open_to_visitors(lab: Lab) -> dict[str, str]:
+    addresses = {"page": lab.client.page_url(), "metrics": f"{lab.controller.url}/metrics"}
+    if not machine.find_program("prometheus"):
+        output.note("To have Prometheus started too: sudo apt install prometheus")
+        return addresses
+    try:
+        addresses["prometheus"] = start_prometheus(lab)
+    except LabError as error:
+        output.note(f"Going on without Prometheus: {error}")
+    return addresses
+
+
+def _keep_running(lab: Lab, results: list[Result]) -> None:
+    pairs = [verification.ends_of(lab, result.chain) for result in results]
+    with suppress(KeyboardInterrupt):
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        output.note("Traffic is flowing. Ctrl-C removes the lab.")
+        load.keep_flowing(pairs, check=lab.controller.check)
+
+
+def _as_json(lab: Lab, results: list[Result]) -> dict[str, object]:
+    chains = [
+        {
+            "name": result.chain.name,
+            "ok": not result.problems,
+            "problems": result.problems,
+            "vnfs": result.chain.vnfs,
+            "nodes": result.chain.nodes,
+            "path": result.chain.path,
+            "seen": {kind: [v._asdict() for v in visits] for kind, visits in result.seen.items()},
+            "client_address": result.client_address,
+            "seen_from": result.seen_from,
+            "transferred_bytes": result.transferred_bytes,
+            "measured_latency_ms": result.measured_latency_ms,
+            "propagation_ms": result.chain.propagation_ms,
+            "latency_ms": result.chain.latency_ms,
+            "max_latency_ms": result.chain.max_latency_ms,
+        }
+        for result in results
+    ]
+    return {
+        "network": NETWORK,
+        "switches": len(lab.layout.switches),
+        "links": len(lab.layout.cables),
+        "datapath": lab.datapath,
+        "delay": lab.delay,
+        "chains": chains,
+    }
+
+
+def _print_results(results: list[Result], verified: bool) -> None:
+    console = output.console()
+    for result in results:
+        chain = result.chain
+        verdict = ("FAILED", "bold red") if result.problems else ("verified", "green")
+        console.print(
+            output.styled(f"\n{chain.name}", "bold"),
+            f"{chain.source} to {chain.target}, {chain.users} users:",
+            output.styled(*verdict),
+        )
+        for label, text in _details(result):
+            console.print(output.styled(f"  {label:9}", "dim"), output.styled(text))
+        for problem in result.problems:
+            console.print(output.styled(f"  {problem}", "red"))
+
+    columns = ("One way, ms", ">Measured", ">Links", ">+ Sharing", ">= Modelled", ">Bound")
+    console.print()
+    console.print(output.table(*columns, rows=map(_latencies, results)))
+    console.print("The lab delays links. The cost of sharing cores is modelled, not emulated.\n")
+    if verified:
+        console.print(output.styled(f"All {len(results)} chains verified.", "bold green"))
+    else:
+        console.print(output.styled("Verification failed.", "bold red"))
+
+
+def _details(result: Result) -> list[tuple[str, str]]:
+    if not result.chain.path:
+        return []
+    details = [("placed", remote.placement(result.chain)), ("path", " > ".join(result.chain.path))]
+    for label, direction in (("requests", "request"), ("replies", "reply")):
+        routes: dict[str, list[str]] = {}
+        for protocol in ("tcp", "udp"):
+            if (visits := result.seen.get(f"{protocol}_{direction}")) is not None:
+                routes.setdefault(verification.describe(visits), []).append(protocol.upper())
+        details += [(label, f"{route} ({', '.join(by)})") for route, by in routes.items()]
+    if result.seen_from:
+        intact = f"; {result.transferred_bytes // 1000} kB arrived intact"
+        saw = f"saw {result.client_address} as {result.seen_from}"
+        details.append(("server", saw + (intact if result.transferred_bytes else "")))
+    return details
+
+
+def _latencies(result: Result) -> list[str]:
+    chain = result.chain
+    sharing = chain.latency_ms and chain.latency_ms - (chain.propagation_ms or 0)
+    figures = result.measured_latency_ms, chain.propagation_ms, sharing, chain.latency_ms
+    return [chain.name, *map(remote.decimal, (*figures, chain.max_latency_ms))]

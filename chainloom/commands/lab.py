@@ -1,0 +1,48 @@
+"""`chainloom lab`."""
+
+from typing import Any
+
+import click
+
+from chainloom import output
+from chainloom.lab.command_line import lab_options, running_lab
+from chainloom.lab.emulation import Lab
+
+_HOSTS_LISTED = 20
+
+
+@click.command()
+@click.argument("files", nargs=-1, metavar="[FILE]...", type=click.Path())
+@lab_options
+def command(files: tuple[str, ...], **options: Any) -> None:
+    """Emulate the network in the files, run the controller on it, and give a Mininet prompt.
+
+    Files are YAML, GraphML or GML, or names such as topohub:topozoo/Abilene. With none, the
+    network is the Internet2 reconstruction. The controller follows changes to their chains.
+
+    Each node gets a host unless the files list `hosts`. At the prompt, `chainloom status` and
+    the like talk to this lab. Needs root. Leaving the prompt removes everything.
+    """
+    if "-" in files:
+        raise click.UsageError("standard input belongs to the prompt: name a file")
+    if not files:
+        output.note("No file given, so the network is the Internet2 reconstruction.")
+    with running_lab(files or ("builtin:internet2",), interactive=True, **options) as lab:
+        _welcome(lab)
+        lab.prompt()
+
+
+def _welcome(lab: Lab) -> None:
+    hosts = list(lab.layout.hosts.values())
+    rows = (
+        (host.label, str(host.address), host.port.switch.node, host.port.switch.bridge)
+        for host in hosts[:_HOSTS_LISTED]
+    )
+    output.console(stderr=True).print(output.table("Host", "Address", "Node", "Switch", rows=rows))
+    if len(hosts) > _HOSTS_LISTED:
+        output.note(f"and {len(hosts) - _HOSTS_LISTED} more: `net` lists them all")
+    for chain in lab.status().chains:
+        if chain.reason:
+            output.note(f"Chain {chain.name} is {chain.state}: {chain.reason}")
+    output.note(f"\nPage: {lab.client.page_url()}\nLog:  {lab.controller.log}")
+    output.note("Try `chainloom status` or `help`. `exit` or Ctrl-D removes the lab.")

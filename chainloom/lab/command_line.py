@@ -1,0 +1,74 @@
+"""What `chainloom lab` and `chainloom demo` share."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from chainloom import output
+from chainloom.lab import machine
+from chainloom.lab.emulation import Lab
+from chainloom.lab.errors import LabError
+from chainloom.lab.planning import lay_out
+from chainloom.lab.serving import DEFAULT_HTTP_PORT
+from controller.service import RequestError
+from placement.reader import load_sources, read_sources
+
+_OPTIONS = [
+    click.option(
+        "--http",
+        "http_port",
+        type=click.IntRange(0, 65_535),
+        metavar="PORT",
+        help="The port of the page and the API, on loopback.  "
+        f"[default: {DEFAULT_HTTP_PORT}, or any if that is taken]",
+    ),
+    click.option(
+        "--datapath",
+        type=click.Choice(["kernel", "user"]),
+        help="Open vSwitch's datapath.  [default: kernel, if it has the module]",
+    ),
+    click.option(
+        "--delay",
+        type=click.Choice(["netem", "relay"]),
+        help="How links are delayed.  [default: netem, if the kernel has it]",
+    ),
+]
+
+
+def lab_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that `running_lab` takes."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+@contextmanager
+def running_lab(files: Sequence[str], **options: Any) -> Iterator[Lab]:
+    """A started lab, with its failures turned into messages and exit statuses."""
+    definitions = read_sources(load_sources(files), live=True, known_nodes=())
+    try:
+        layout = lay_out(definitions)
+        machine.require_lab()
+        lab = Lab(layout, files, **options)
+    except LabError as error:
+        raise output.BadInput(str(error)) from None
+    with lab:
+        output.note(f"Starting {describe(lab)}")
+        try:
+            lab.start()
+            yield lab
+        except (LabError, RequestError) as error:
+            raise click.ClickException(output.printable(str(error))) from None
+
+
+def describe(lab: Lab) -> str:
+    switches = len(lab.layout.switches)
+    parts = [
+        f"{switches} switch{'' if switches == 1 else 'es'}",
+        output.count(len(lab.layout.cables), "link"),
+        output.count(len(lab.layout.hosts), "host"),
+    ]
+    datapath = "userspace" if lab.datapath == "user" else "kernel"
+    return f"{', '.join(parts)} ({datapath} datapath, delay by {lab.delay})"

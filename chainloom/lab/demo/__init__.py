@@ -1,0 +1,1 @@
+"""The demonstration: the paper's four services on the Internet2 reconstruction."""
