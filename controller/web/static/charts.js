@@ -58,11 +58,11 @@ class Chart {
     }));
     const start = Math.min(now - 20_000, ...data.map((line) => line.x[0]));
     const highest = Math.max(0, ...data.flatMap((line) => line.y)) || 1;
-    const axis = { fixedrange: true, zeroline: false, gridcolor: colour("border"), nticks: 5 };
+    const axis = { fixedrange: true, zeroline: false, gridcolor: colour("border"), nticks: 5, ticklabelstandoff: 5 };
     const digits = this.rates && highest > 10 ? ".3~s" : ".3~r";
     Plotly.react(this.plot, data, {
       ...plotStyle(this.plot),
-      margin: { l: 48, r: 6, t: 4, b: 20 },
+      margin: { l: 54, r: 6, t: 4, b: 24 },
       hovermode: "x unified",
       xaxis: { ...axis, type: "date", showgrid: false, tickformat: "%H:%M:%S", range: [new Date(start), new Date(now)] },
       yaxis: { ...axis, range: [-0.02 * highest, 1.15 * highest], tickformat: digits, hoverformat: digits, ticksuffix: unit },

@@ -16,9 +16,20 @@ function facts(rows) {
   return element("dl.parts", rows.filter(Boolean).map(cells));
 }
 
+/** Nodes that only forward share a line. */
 function route(chain) {
-  const stop = ({ node, vnfs }) => element(vnfs.length ? "li.works" : "li", element("span.node", node), chips(vnfs));
-  return [element("h3", "Route"), element("ol.stops", stops(chain).map(stop))];
+  const rows = [];
+  let crossed = [];
+  stops(chain).forEach(({ node, vnfs }, index) => {
+    if (vnfs.length === 0 && index > 0 && index < chain.path.length - 1) {
+      crossed.push(node);
+      return;
+    }
+    if (crossed.length > 0) rows.push(element("li.transit", crossed.join(" → ")));
+    rows.push(element(vnfs.length ? "li.works" : "li", element("span.node", node), chips(vnfs)));
+    crossed = [];
+  });
+  return [element("h3", "Route"), element("ol.stops", rows)];
 }
 
 function latency(chain) {

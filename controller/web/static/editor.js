@@ -18,7 +18,9 @@ export function suggest({ nodes }) {
     to: ${name(nodes.at(-1))}
     service: web
     users: 100
-    match: {protocol: tcp, dst_port: 8443}
+    match:
+      protocol: tcp
+      dst_port: 8443
 `;
 }
 

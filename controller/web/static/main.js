@@ -14,8 +14,9 @@ const POLL_MS = 1000;
 const TIMEOUT_MS = 15_000;
 
 let status = null;
-let layout = { topology: null, at: new Map() };
+let layout = { topology: null, places: new Map() };
 let selection = {}; // one of { chain: name }, { node: name } and { preview: chain }
+let view = null; // the status with the selection resolved, as last drawn
 let refreshing = Promise.resolve();
 
 function select(picked) {
@@ -32,7 +33,7 @@ function draw() {
     chain = status.chains.find(isPlaced) ?? status.chains[0];
     selection = { chain: chain?.name };
   }
-  const view = { status, at: layout.at, chain, node };
+  view = { status, places: layout.places, chain, node };
   drawTotals();
   drawList(view);
   drawDetail(view);
@@ -73,7 +74,7 @@ async function fetchStatus() {
     fresh.links.map((link) => [link.source, link.target]).sort(),
   ]);
   if (topology !== layout.topology) {
-    layout = { topology, at: new Map((await get("page/layout")).map(([name, x, y]) => [name, { x, y }])) };
+    layout = { topology, places: new Map((await get("page/layout")).map(([name, x, y]) => [name, { x, y }])) };
   }
   return fresh;
 }
@@ -108,7 +109,7 @@ async function poll() {
 startToken();
 startTheme(draw);
 startCharts(draw);
-startList(draw, (name) => select({ chain: name }));
+startList(() => view && drawList(view), (name) => select({ chain: name }));
 startDetail(refresh);
 startEditor(async (chain, isPreview) => {
   await refresh();

@@ -20,11 +20,11 @@ function lines(uid, paths, line, opacity = 1) {
   return { uid, ...columns(points), mode: "lines", line, opacity, hoverinfo: "skip" };
 }
 
-/** A hop bends to its right, so that a route that doubles back shows both ways. */
-function bend(a, b) {
+/** A hop as points, bent to its right by this share of its length. */
+function curve(a, b, bend) {
   return Array.from({ length: 13 }, (_, step) => {
     const t = step / 12;
-    const offset = 0.32 * t * (1 - t);
+    const offset = 4 * bend * t * (1 - t);
     return { x: a.x + (b.x - a.x) * t + (b.y - a.y) * offset, y: a.y + (b.y - a.y) * t - (b.x - a.x) * offset };
   });
 }
@@ -49,18 +49,20 @@ function linkTraces(links, at, roomy) {
   ];
 }
 
-function routeTraces(route, at, tint) {
-  const hops = route.slice(1).map((stop, index) => bend(at.get(route[index].node), at.get(stop.node)));
+function routeTraces(route, at, tint, roomy) {
+  const ends = route.slice(1).map((stop, index) => [at.get(route[index].node), at.get(stop.node)]);
+  const doublesBack = (a, b) => ends.some(([from, to]) => from === b && to === a);
+  const hops = ends.map(([a, b]) => curve(a, b, doublesBack(a, b) ? 0.1 : 0));
   const heading = (hop) => (Math.atan2(hop[12].x - hop[0].x, hop[12].y - hop[0].y) * 180) / Math.PI;
   return [
-    lines("glow", hops, { color: tint, width: 13 }, 0.16),
-    lines("route", hops, { color: tint, width: 4.5 }),
-    lines("flow", hops, { color: colour("card"), width: 1.8, dash: "3px,13px" }),
+    lines("glow", hops, { color: tint, width: roomy ? 13 : 8 }, 0.16),
+    lines("route", hops, { color: tint, width: roomy ? 4.5 : 3 }),
+    lines("flow", hops, { color: colour("card"), width: roomy ? 1.8 : 1.2, dash: "3px,13px" }),
     {
       uid: "arrows",
       ...columns(hops.map((hop) => hop[6])),
       mode: "markers",
-      marker: { symbol: "triangle-up", size: 13, color: tint, angle: hops.map(heading) },
+      marker: { symbol: "triangle-up", size: roomy ? 15 : 9, color: tint, angle: hops.map(heading) },
       hoverinfo: "skip",
     },
   ];
@@ -110,7 +112,7 @@ function nodeTraces(nodes, at, size, marked, roomy) {
   ];
 }
 
-function loadRing(node, { x, y }, size) {
+function loadRing(node, { x, y }, size, faded) {
   const share = Math.min(1, load(node));
   const points = Array.from({ length: 33 }, (_, step) => {
     const angle = (2 * Math.PI * share * step) / 32;
@@ -123,12 +125,13 @@ function loadRing(node, { x, y }, size) {
     ysizemode: "pixel",
     xanchor: x,
     yanchor: y,
+    opacity: faded ? 0.55 : 1,
     line: { width: size / 8, color: colour(share > 0.9 ? "warn" : "good") },
   };
 }
 
 /** A tag above each node where the chain starts, ends or visits VNFs. */
-function tags(route, at, size, tint) {
+function tags(route, at, size, tint, roomy) {
   const rows = new Map();
   const add = (node, text) => rows.set(node, [...(rows.get(node) ?? []), text]);
   route.forEach(({ node, vnfs }, index) => {
@@ -140,49 +143,58 @@ function tags(route, at, size, tint) {
     text: texts.join("<br>"),
     showarrow: false,
     yanchor: "bottom",
-    yshift: size / 2 + 6,
+    yshift: 0.6 * size,
     bgcolor: tint,
-    borderpad: 4,
-    font: { size: 12, weight: 700, color: colour("on-accent") },
+    borderpad: roomy ? 4 : 1,
+    font: { size: roomy ? 12 : 9, weight: 700, color: colour("on-accent") },
   }));
 }
 
-/** Axis ranges at one scale, with a border of pixels for rings and tags. */
-function fit(points, { width, height }) {
-  const extent = (values) => [Math.min(...values), Math.max(...values)];
-  const [[left, right], [bottom, top]] = [extent(points.map((p) => p.x)), extent(points.map((p) => p.y))];
-  const perPixel = Math.max((right - left) / (0.8 * width), (top - bottom) / Math.max(height - 110, 50)) || 1;
-  const around = (centre, pixels) => [centre - (pixels * perPixel) / 2, centre + (pixels * perPixel) / 2];
-  return [around((left + right) / 2, width), around((bottom + top) / 2 + 10 * perPixel, height)];
+/** Each node's place in pixels, inside a border for tags. Only a map of no real place is stretched. */
+function project(nodes, places, { width, height }) {
+  const axis = (name, pixels) => {
+    const values = nodes.map((node) => places.get(node.name)[name]);
+    const [low, high] = [Math.min(...values), Math.max(...values)];
+    return { centre: (low + high) / 2, scale: Math.max(pixels, 50) / (high - low || 1e-9) };
+  };
+  const [across, up] = [axis("x", 0.84 * width), axis("y", height - 96)];
+  const stretch = nodes.some((node) => node.latitude != null) ? 1.2 : 2.2;
+  const [xScale, yScale] = [Math.min(across.scale, stretch * up.scale), Math.min(up.scale, stretch * across.scale)];
+  const toPixels = ({ x, y }) => ({
+    x: width / 2 + (x - across.centre) * xScale,
+    y: height / 2 - 4 + (y - up.centre) * yScale,
+  });
+  return new Map(nodes.map((node) => [node.name, toPixels(places.get(node.name))]));
 }
 
-/** `at` maps each node's name to its place. `chain` may be a preview, not yet applied. */
-export function drawMap({ status, at, chain, node: selectedNode }, selectNode) {
-  const nodes = status.nodes.filter((node) => at.has(node.name));
+/** `places` has each node's position, at any scale. `chain` may be a preview, not yet applied. */
+export function drawMap({ status, places, chain, node: selectedNode }, selectNode) {
+  const style = plotStyle(plot);
+  const nodes = status.nodes.filter((node) => places.has(node.name));
+  const at = project(nodes, places, style);
   const links = cables(status).filter((link) => at.has(link.source) && at.has(link.target));
   const route = chain && isPlaced(chain) && chain.path.every((name) => at.has(name)) ? stops(chain) : [];
   const marked = new Set([...route.map((stop) => stop.node), selectedNode?.name]);
-  const style = plotStyle(plot);
   const roomy = nodes.length <= ROOMY_NODES && style.width > 480;
   const size = Math.max(10, Math.min(46, 0.25 * Math.sqrt((style.width * style.height) / nodes.length)));
   const tint = colour(chain?.state === "preview" ? "warn" : "accent");
-  const [xRange, yRange] = fit(nodes.length ? nodes.map((node) => at.get(node.name)) : [{ x: 0, y: 0 }], style);
+  const faded = (node) => !roomy && route.length > 0 && !marked.has(node.name);
 
   const data = [
     ...linkTraces(links, at, roomy),
-    ...routeTraces(route, at, tint),
+    ...routeTraces(route, at, tint, roomy),
     ...nodeTraces(nodes, at, size, marked, roomy),
   ];
   const layout = {
     ...style,
     margin: { l: 0, r: 0, t: 0, b: 0 },
-    xaxis: { visible: false, range: xRange },
-    yaxis: { visible: false, range: yRange },
+    xaxis: { visible: false, range: [0, style.width] },
+    yaxis: { visible: false, range: [0, style.height] },
     dragmode: "pan",
     hovermode: "closest",
-    uirevision: `${viewRevision} ${xRange} ${yRange}`,
-    shapes: nodes.filter((node) => node.active).map((node) => loadRing(node, at.get(node.name), size)),
-    annotations: tags(route, at, size, tint),
+    uirevision: `${viewRevision} ${style.width} ${style.height}`,
+    shapes: nodes.filter((node) => node.active).map((node) => loadRing(node, at.get(node.name), size, faded(node))),
+    annotations: tags(route, at, size, tint, roomy),
   };
   byId("no-switches").hidden = nodes.length > 0;
 

@@ -3,9 +3,10 @@
 import { byId } from "./dom.js";
 
 const root = document.documentElement;
+let colours = {};
 
 /** A colour of base.css, for Plotly, which cannot read CSS variables. */
-export const colour = (name) => getComputedStyle(root).getPropertyValue(`--${name}`).trim();
+export const colour = (name) => (colours[name] ??= getComputedStyle(root).getPropertyValue(`--${name}`).trim());
 
 /** The part of a Plotly layout that all plots share. */
 export const plotStyle = (plot) => ({
@@ -22,6 +23,7 @@ export function startTheme(redraw) {
   const system = matchMedia("(prefers-color-scheme: dark)");
   const update = () => {
     root.dataset.theme = localStorage.getItem("theme") ?? (system.matches ? "dark" : "light");
+    colours = {};
     redraw();
   };
   system.addEventListener("change", update);
