@@ -61,7 +61,7 @@ class Instance:
         self._await_carrier()
         if argv := spec.definition.command:
             variables = {"CHAINLOOM_VNF": spec.id.vnf, "CHAINLOOM_NODE": spec.id.node}
-            self._program.start(argv, None, variables, record)
+            self._program.start(argv, spec.definition.directory, variables, record)
         if fault := self.fault():
             raise InstanceError(fault)
         record.design, record.policy = function.design, function.policy

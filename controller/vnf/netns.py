@@ -115,6 +115,7 @@ class NetnsRuntime:
 
     def _sweep(self) -> None:
         """Remove what an earlier controller left and nobody wants, even with its records lost."""
+        self._swept = not self._switch.unreachable
         traces = {path.stem for path in self._directory.glob("*")}
         traces.update(namespaces.existing(), self._cgroups.existing())
         traces -= {each.instance.names.namespace for each in self._wanted.values()}
@@ -124,7 +125,6 @@ class NetnsRuntime:
         ports = {*self._switch.layout.ports, *namespaces.existing_interfaces()}
         ports -= {port for each in self._wanted.values() for port in each.instance.names.ports}
         self._unplug([], list(filter(self.owns_port, ports)))
-        self._swept = True
 
     def _retire_dead(self, wanted: Sequence[_Wanted]) -> None:
         dead = []
@@ -217,7 +217,8 @@ class NetnsRuntime:
         try:
             self._switch.detach(ports)
         except InstanceError as error:
-            logger.warning("ports of stopped instances stay on their bridges: %s", error)
+            logger.warning("ports of stopped instances stay on their bridges for now: %s", error)
+            self._swept = False
         namespaces.delete(names, ports, self._names.interface_group)
 
     def _obstacle(self, each: _Wanted) -> str | None:

@@ -4,6 +4,7 @@ import json
 import os
 import selectors
 import socket
+import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +13,11 @@ from controller.vnf import tools
 from controller.vnf.tools import InstanceError
 
 _READ_TIMEOUT_SECONDS = 5
-_CHANGE_TIMEOUT_SECONDS = 30
+_CHANGE_TIMEOUT_SECONDS = 20
+# Open vSwitch itself only hands out lower numbers, as do people.
+_PORT_NUMBERS = range(32_768, 65_280)
+# The userspace datapath forwards nothing while it closes ports, some 12 ms for each.
+_REMOVALS_AT_ONCE = 8
 _WATCHED = {
     "Bridge": {"columns": ["name", "datapath_id", "ports"]},
     "Port": {"columns": ["name"]},
@@ -58,12 +63,27 @@ class OpenVSwitch:
                 self.unreachable = f"Open vSwitch does not answer at {self._path}: {cause}"
 
     def attach(self, bridges_by_port: Mapping[str, str]) -> None:
-        """Returns once the switch has numbered the ports."""
-        self._change([["add-port", bridge, port] for port, bridge in bridges_by_port.items()])
+        """Returns once the switch has opened the ports.
+
+        A port's number follows from its name. So a restarted instance gets its numbers back,
+        and a rule left over from one instance does not lead into another.
+        """
+        taken = {(port.bridge, port.number) for port in self.layout.ports.values()}
+        commands = []
+        for port, bridge in bridges_by_port.items():
+            index = zlib.crc32(port.encode())
+            while (bridge, number := _PORT_NUMBERS[index % len(_PORT_NUMBERS)]) in taken:
+                index += 1
+            taken.add((bridge, number))
+            request = ["set", "interface", port, f"ofport_request={number}"]
+            commands.append(["add-port", bridge, port, "--", *request])
+        self._change(commands)
 
     def detach(self, ports: Collection[str]) -> None:
         known = self.layout.ports
-        self._change([["--if-exists", "del-port", port] for port in ports if port in known])
+        commands = [["--if-exists", "del-port", port] for port in ports if port in known]
+        for start in range(0, len(commands), _REMOVALS_AT_ONCE):
+            self._change(commands[start : start + _REMOVALS_AT_ONCE])
 
     def close(self) -> None:
         if self._monitor:

@@ -27,7 +27,8 @@ read -r _ || exit
 status_file=$1
 shift
 ip link set lo up
-(exec "$@") < /dev/null
+exec 2> /dev/null
+(exec "$@") < /dev/null 2>&1
 echo $? > "$status_file"
 ip link set {INSIDE} down
 ip link set {OUTSIDE} down

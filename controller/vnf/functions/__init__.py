@@ -12,7 +12,7 @@ __all__ = ["Function", "function_for"]
 
 def function_for(definition: VnfDefinition, pool: NatPool) -> Function:
     if definition.command:
-        return Function(design=("command", *definition.command))
+        return Function(design=("command", definition.directory or "", *definition.command))
     match definition.kind:
         case "nat":
             return Nat(pool)

@@ -86,13 +86,11 @@ def _nat_table(pool: tags.NatPool) -> str:
         chain refuse {{ counter name dropped drop; }}
         chain translate_ipv4 {{}}
         chain translate_ipv6 {{}}
-        chain probes {{
-            type filter hook prerouting priority -460;
-            {PROBE} notrack
-        }}
+        chain set_zone {{}}
+        chain track {{ {PROBE} notrack accept; jump set_zone; }}
         # Reassembly, at -400, keeps zones apart, but may return a packet without its zone.
-        chain zone_for_fragments {{ type filter hook prerouting priority -450; }}
-        chain zone {{ type filter hook prerouting priority raw; }}
+        chain fragments {{ type filter hook prerouting priority -450; jump track; }}
+        chain packets {{ type filter hook prerouting priority raw; jump track; }}
         chain admit {{
             type filter hook forward priority filter; policy drop;
             {PROBE} accept
@@ -118,13 +116,11 @@ def _nat_table(pool: tags.NatPool) -> str:
 
 
 def _computed_rules(pool: tags.NatPool) -> dict[Chain, list[rules.Rule]]:
-    set_zone = [rules.load_ethernet(*_SLOT), *rules.store_zone()]
     slot = rules.load_ethernet(*_WIDE_SLOT)
     only_rules = {
         (Family.NETDEV, "save_tag"): [rules.load_ethernet(*_TAG), rules.store_mark()],
         (Family.NETDEV, "restore_tag"): [rules.load_mark(), rules.store_ethernet(*_TAG)],
-        (Family.INET, "zone_for_fragments"): set_zone,
-        (Family.INET, "zone"): set_zone,
+        (Family.INET, "set_zone"): [rules.load_ethernet(*_SLOT), *rules.store_zone()],
         (Family.INET, "translate_ipv4"): [slot, *rules.translate_source(pool.ipv4[0])],
         (Family.INET, "translate_ipv6"): [slot, *rules.translate_source(pool.ipv6[0])],
     }

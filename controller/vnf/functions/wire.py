@@ -8,6 +8,8 @@ from controller.vnf.namespaces import Namespace
 from placement.definitions import Match
 
 _ICMP, _ICMPV6 = 1, 58
+# Only a first fragment has ports; in a later one the kernel would take payload for them.
+_HAS_PORTS = {4: ["ip frag-off & 0x1fff == 0"], 6: ["exthdr frag missing", "frag frag-off 0"]}
 _PAIRS = "flags dynamic, timeout; timeout 10m; size 65535;"
 
 _DESIGN = f"""
@@ -57,9 +59,10 @@ def monitor_policy() -> list[str]:
 
 def firewall_policy(deny: Iterable[Match]) -> list[str]:
     return [
-        f"{_conditions(match, version)} counter name dropped drop"
+        f"{_conditions(match, version)} {guard} counter name dropped drop"
         for match in deny
         for version in _ip_versions(match)
+        for guard in (_HAS_PORTS[version] if match.src_port or match.dst_port else [""])
     ]
 
 

@@ -1,0 +1,137 @@
+"""What instances cost: starting, resizing and polling them, and a frame's time in each kind.
+
+Run as root: python -m benchmarks.vnfs
+"""
+
+import socket
+import statistics
+import struct
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from chainloom.lab.openvswitch import start_daemons
+from chainloom.lab.sandbox import Sandbox
+from controller import tags
+from controller.settings import Settings
+from controller.vnf import open_runtime
+from controller.vnf.names import Names
+from controller.vnf.ovs import OpenVSwitch
+from controller.vnf.runtime import InstanceId, InstanceSpec, Runtime
+from placement.definitions import Definitions
+
+BUILT_IN = ("NAT", "FW", "TM", "IDPS", "WOC", "VOC")
+BRIDGES = 10
+FRAMES = 5_000
+
+
+def instances(count: int) -> list[InstanceSpec]:
+    definitions = Definitions()
+    everywhere = [(vnf, dpid) for dpid in range(1, BRIDGES + 1) for vnf in BUILT_IN]
+    return [
+        InstanceSpec(InstanceId(vnf, f"s{dpid}"), dpid, definitions.vnf(vnf), 10**9)
+        for vnf, dpid in everywhere[:count]
+    ]
+
+
+def milliseconds(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return (time.perf_counter() - start) * 1000
+
+
+def ensure_ms(runtime: Runtime, specs: Sequence[InstanceSpec]) -> float:
+    def ensure() -> None:
+        if failures := [a for a in runtime.ensure(specs).values() if isinstance(a, str)]:
+            raise SystemExit(failures[0])
+
+    return milliseconds(ensure)
+
+
+def measure_changes(settings: Settings) -> None:
+    runtime = open_runtime(settings)
+    specs = instances(60)
+
+    def with_slots(count: int) -> list[InstanceSpec]:
+        return [replace(specs[0], nat_slots=frozenset(range(1, 50 * count, 50))), *specs[1:]]
+
+    rounds = [
+        {
+            "start 15": ensure_ms(runtime, instances(15)),
+            "stop 15": ensure_ms(runtime, ()),
+            "start 60": ensure_ms(runtime, specs),
+            "adopt 60": ensure_ms(open_runtime(settings), specs),
+            "resize 60": ensure_ms(runtime, [replace(spec, nanocores=10**8) for spec in specs]),
+            "poll 60": milliseconds(runtime.broken),
+            "add 1,000 NAT slots": ensure_ms(runtime, with_slots(1000)),
+            "add one more": ensure_ms(runtime, with_slots(1001)),
+            "release one": ensure_ms(runtime, with_slots(1000)),
+            "stop 60": ensure_ms(runtime, ()),
+        }
+        for _ in range(3)
+    ]
+    for step in rounds[0]:
+        print(f"{step:24}{statistics.median(each[step] for each in rounds):9.1f} ms")
+
+
+def full_size_frame() -> bytes:
+    macs = tags.slot_mac(1) + tags.ServiceTag(1, False, 0).mac
+    start = struct.pack("!BBHIBB", 0x45, 0, 1500, 0, 64, socket.IPPROTO_UDP)
+    addresses = bytes([10, 0, 0, 1, 10, 0, 0, 2])
+    checksum = (-int.from_bytes(start + addresses) % 0xFFFF).to_bytes(2)
+    udp = struct.pack("!HHHH", 4000, 5000, 1480, 0) + (b"Some plain text. " * 99)[:1472]
+    return bytes.fromhex(macs.replace(":", "") + "0800") + start + checksum + addresses + udp
+
+
+def frame_microseconds(entrance: str, way_out: str) -> float:
+    """The kernel carries a frame through the instance before `send` returns."""
+    frame = full_size_frame()
+    arrived = Path(f"/sys/class/net/{way_out}/statistics/rx_packets")
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as sender:
+        sender.bind((entrance, 0))
+        runs = [milliseconds(lambda: [sender.send(frame) for _ in range(FRAMES)]) for _ in range(5)]
+    if int(arrived.read_text()) != len(runs) * FRAMES:
+        raise SystemExit("frames were lost")
+    return statistics.median(runs) * 1000 / FRAMES
+
+
+def measure_frames(settings: Settings) -> None:
+    specs = {spec.id.vnf: spec for spec in instances(5)}
+    many = {"signatures": tuple(f"ATTACK-{number}" for number in range(20))}
+    specs["IDPS, 20 signatures"] = replace(
+        specs["IDPS"],
+        id=InstanceId("many", "s1"),
+        definition=specs["IDPS"].definition.model_copy(update=many),
+    )
+    runtime, switch = open_runtime(settings), OpenVSwitch()
+    ensure_ms(runtime, list(specs.values()))
+    ports = {label: Names(settings.state_dir).of(spec.id).ports for label, spec in specs.items()}
+    switch.refresh()
+    switch.detach([port for pair in ports.values() for port in pair])
+    costs = {label: frame_microseconds(*pair) for label, pair in ports.items()}
+    for label, cost in costs.items():
+        print(
+            f"{label:24}{cost:9.1f} µs a frame, {cost / costs['WOC']:5.1f} times plain forwarding"
+        )
+    runtime.ensure(())
+
+
+def main() -> None:
+    if state_dir := sys.argv[1:]:
+        measure_changes(Settings(Path(*state_dir)))
+        measure_frames(Settings(Path(*state_dir)))
+        return
+    with Sandbox() as sandbox:
+        start_daemons(sandbox)
+        for dpid in range(1, BRIDGES + 1):
+            options = "datapath_type=netdev", f"other-config:datapath-id={dpid:016x}"
+            bridge = ("set", "bridge", f"s{dpid}", "fail_mode=secure", *options)
+            sandbox.run("ovs-vsctl", "add-br", f"s{dpid}", "--", *bridge)
+        inside = sandbox.popen([sys.executable, "-P", __file__, sandbox.directory / "state"])
+        raise SystemExit(inside.wait())
+
+
+if __name__ == "__main__":
+    main()

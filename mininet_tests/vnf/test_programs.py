@@ -1,0 +1,138 @@
+"""Users' programs as VNFs, with no controller."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+from controller.vnf.runtime import InstancePorts
+from mininet_tests.support import wait_for
+from mininet_tests.vnf.frames import crossing, frame
+from mininet_tests.vnf.rig import Driver, spec
+from mininet_tests.vnf.traffic import assert_carries, lossless_stream, tcp_pair
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "own-vnf" / "expedite.py"
+# Forwards in the kernel, so it would go on forwarding after the program's death.
+KERNEL_WIRE = """nft 'table netdev wire {
+    chain a { type filter hook ingress device inside priority 0; fwd to outside; }
+    chain b { type filter hook ingress device outside priority 0; fwd to inside; }
+}'"""
+
+
+def program(*argv, name="Own", **options):
+    return spec(name, f"command: {json.dumps(list(map(str, argv)))}", **options)
+
+
+def wire_then(script: str, *arguments, **options):
+    return program("sh", "-c", f"{KERNEL_WIRE}; {script}", "sh", *arguments, **options)
+
+
+def pids(rig, runtime, instance) -> list[str]:
+    return rig.run("ip", "netns", "pids", runtime.names.of(instance.id).namespace).split()
+
+
+def test_a_program_is_ready_when_reported_and_outlives_its_controller(rig, tmp_path):
+    first, second = Driver(rig.sandbox, tmp_path), Driver(rig.sandbox, tmp_path)
+    slow = program("sh", "-c", 'sleep 0.3; exec "$@"', "sh", sys.executable, "-I", EXAMPLE)
+    [ports] = first.start(slow)
+    assert crossing(rig, first.names.of(slow.id), [frame()]) == [frame(dscp=46)]
+    running = pids(rig, first, slow)
+    rig.steer(ports)
+    with lossless_stream(rig):
+        first.kill()
+        assert second.ensure(slow) == [ports]
+    assert pids(rig, second, slow) == running
+    with tcp_pair(rig, 6) as connection:
+        assert_carries(*connection)
+    second.ensure()
+    second.kill()
+    assert rig.leftovers() == []
+    assert rig.run("ps", "-o", "pid=", "-p", ",".join(running), check=False) == ""
+
+
+def test_a_program_gets_its_words_as_written_and_its_children_end_with_it(rig, runtime, tmp_path):
+    words = ["two words", "$(false); `x` *", "", "-n"]
+    report = tmp_path / "report"
+    script = """out=$1; shift; trap '' TERM; setsid sleep 999 &
+        printf '%s\\n' "$CHAINLOOM_VNF" "$CHAINLOOM_NODE" "$@" > "$out"; wait"""
+    own = wire_then(script, report, *words, name="my $VNF")
+    runtime.start(own)
+    wait_for(lambda: report.exists() and report.read_text(), "the program's report")
+    assert report.read_text().splitlines() == ["my $VNF", "s1", *words]
+    running = pids(rig, runtime, own)
+    assert len(running) == 3
+    runtime.ensure()
+    wait_for(lambda: not rig.run("ps", "-o", "pid=", "-p", ",".join(running), check=False), "ends")
+
+
+def test_a_dead_program_forwards_nothing_and_must_earn_trust_if_it_dies_again(
+    rig, runtime, tmp_path
+):
+    pid_file = tmp_path / "pid"
+    own = wire_then("""echo 'last words' >&2; echo $$ > "$1"; exec sleep 999""", pid_file)
+    names = runtime.names.of(own.id)
+    cause = "its program was ended by signal 9: last words"
+
+    def started() -> str:
+        return wait_for(lambda: pid_file.exists() and pid_file.read_text(), "the program's id")
+
+    def crash() -> None:
+        pid = started()
+        pid_file.unlink()
+        rig.run("sh", "-c", f"kill -9 {pid}")
+        carriers = [f"/sys/class/net/{port}/carrier" for port in names.ports]
+        wait_for(lambda: rig.run("cat", *carriers) == "0\n0\n", "both links to be cut")
+        assert runtime.broken() == {own.id: cause}
+
+    runtime.start(own)
+    crash()
+    runtime.start(own)
+    assert crossing(rig, names, [frame()]) == [frame()]
+    crash()
+    assert runtime.ensure(own) == [f"{cause} (it keeps failing)"]
+    assert rig.leftovers() == []
+
+    wait_for(runtime.broken, "another try to be due")
+    assert runtime.ensure(own) == [f"{cause} (it keeps failing)"]
+    pid = started()
+    wait_for(runtime.broken, "the probation to end")
+    runtime.start(own)
+    assert started() == pid
+
+
+@pytest.mark.parametrize(
+    ("argv", "cause"),
+    [
+        (["no-such-program"], "exited with status 127"),
+        (["sh", "-c", r"echo one; printf 'no \033[1mlicence\n'; exit 3"], "3: no  [1mlicence"),
+    ],
+)
+def test_a_program_that_cannot_start_says_why(rig, runtime, argv, cause):
+    failure, bystander = runtime.ensure(program(*argv), spec("FW"))
+    assert cause in failure
+    assert isinstance(bystander, InstancePorts)
+    assert len(set(rig.leftovers())) == 3
+
+
+def test_size_limits_a_program_s_cpu(rig, runtime):
+    def busy(cores):
+        return wire_then("while :; do :; done", cores=cores)
+
+    namespace = runtime.names.of(busy(1).id).namespace
+
+    def read(*files) -> str:
+        paths = [f"/sys/fs/cgroup/{top}{namespace}/{f}" for top in ("", "cpu/") for f in files]
+        return rig.run("cat", *paths, check=False)
+
+    def throttled() -> int:
+        return int(dict(line.split() for line in read("cpu.stat").splitlines())["nr_throttled"])
+
+    [ports] = runtime.start(busy(0.02))
+    running = pids(rig, runtime, busy(1))
+    assert read("cpu.max", "cpu.cfs_quota_us").split()[0] == "2000"
+    wait_for(lambda: throttled() >= 2, "the kernel to hold the program back")
+    for cores, quota in ((2.5, "250000"), (1e-6, "1000")):
+        assert runtime.ensure(busy(cores)) == [ports]
+        assert read("cpu.max", "cpu.cfs_quota_us").split()[0] == quota
+    assert set(pids(rig, runtime, busy(1))) <= set(running)
