@@ -72,6 +72,7 @@ def solve(
     """
     options = SolveOptions(time_limit, seed, start or {}, pinned or {}, work_limit)
     _require_unique_names(problem)
+    _require_known_pins(problem, options)
     solver = find_solver(algorithm)
     began = time.perf_counter()
     plan = solver(problem, options)
@@ -87,6 +88,15 @@ def _require_unique_names(problem: Problem) -> None:
     if len(set(names)) < len(names):
         [(name, count)] = Counter(names).most_common(1)
         raise ValueError(f"{count} chains are named {name}")
+
+
+def _require_known_pins(problem: Problem, options: SolveOptions) -> None:
+    lengths = {chain.name: len(chain.vnfs) for chain in problem.chains} if options.pinned else {}
+    for name, position in options.pinned:
+        if name not in lengths:
+            raise ValueError(f"there is no chain {name} to pin")
+        if position not in range(lengths[name]):
+            raise ValueError(f"chain {name} has no request {position} to pin")
 
 
 def _vet(problem: Problem, plan: object, name: str) -> Plan:
