@@ -1,0 +1,132 @@
+"""The ILP against brute force, and against the formulation that the paper prints."""
+
+import math
+import random
+from collections import Counter
+from dataclasses import replace
+from functools import cache
+
+import pytest
+
+from placement.checker import check
+from placement.model import Plan, Problem
+from placement.solvers import SolveOptions, solve
+from placement.solvers.ilp import routing, search
+from placement.solvers.ilp.capacity import packing_program
+from placement.solvers.ilp.cpsat import Budget, minimise
+from placement.solvers.ilp.formulation import Formulation
+from tests.ilp.printed import printed_optimum
+from tests.ilp.tiny import every_solution, fewest_nodes, tiny_problem, without_link_limits
+
+SEEDS = range(300)
+
+
+@cache
+def brute_force(seed: int) -> int | None:
+    return fewest_nodes(tiny_problem(seed))
+
+
+def program_optimum(problem: Problem) -> int | None:
+    """The optimum of the program alone, with no heuristic or bound to answer for it."""
+    model = Formulation(problem, SolveOptions())
+    values = minimise(model.program, Budget(SolveOptions())).values
+    if values is None:
+        return None
+    plan = Plan(model.embeddings(values))
+    assert check(problem, plan) == []
+    return len(plan.active_nodes)
+
+
+def proven_optimum(problem: Problem, plan: Plan) -> int | None:
+    assert check(problem, plan) == []
+    if plan.status == "infeasible":
+        assert plan.rejections
+        return None
+    assert (plan.status, plan.rejections) == ("optimal", {})
+    assert plan.lower_bound == len(plan.active_nodes)
+    return plan.lower_bound
+
+
+@pytest.fixture
+def without_refine(monkeypatch):
+    """On problems this small, refine would leave the program nothing to find."""
+    monkeypatch.setattr(search.Search, "_refine", lambda self: None)
+
+
+def test_the_instances_are_varied():
+    optima = Counter(map(brute_force, SEEDS))
+    assert min(optima[None], optima[1], optima[2]) >= 30
+    assert optima[3] >= 5
+    bandwidth_matters = sum(
+        brute_force(seed) != fewest_nodes(without_link_limits(tiny_problem(seed)))
+        for seed in SEEDS[:100]
+    )
+    assert bandwidth_matters >= 5
+
+
+def test_the_solver_equals_brute_force():
+    for seed in SEEDS:
+        problem = tiny_problem(seed)
+        assert proven_optimum(problem, solve(problem, "ilp", work_limit=10)) == brute_force(seed)
+
+
+def test_the_program_alone_equals_brute_force():
+    assert [program_optimum(tiny_problem(seed)) for seed in SEEDS] == list(map(brute_force, SEEDS))
+
+
+def test_distances_and_flows_agree_on_unlimited_links(monkeypatch):
+    problems = [without_link_limits(tiny_problem(seed)) for seed in SEEDS[:80]]
+    expected = list(map(fewest_nodes, problems))
+    assert list(map(program_optimum, problems)) == expected
+    monkeypatch.setattr(routing, "_TERMS_PER_LINK", 0)
+    assert list(map(program_optimum, problems)) == expected
+
+
+def test_the_packing_bound_is_never_above_the_optimum():
+    for seed in SEEDS:
+        packed = minimise(packing_program(tiny_problem(seed), 0), Budget(SolveOptions()))
+        assert packed.bound <= (brute_force(seed) or math.inf)
+
+
+def test_it_equals_the_printed_formulation():
+    optima = set()
+    for seed in range(12):
+        problem = tiny_problem(seed)
+        vnfs = {f: replace(vnf, allowed_nodes=None) for f, vnf in problem.network.vnfs.items()}
+        problem = replace(problem, network=replace(problem.network, vnfs=vnfs))
+        optimum = printed_optimum(problem)
+        assert program_optimum(problem) == optimum
+        assert proven_optimum(problem, solve(problem, "ilp", work_limit=10)) == optimum
+        optima.add(optimum)
+    assert optima >= {None, 1, 2}
+
+
+@pytest.mark.usefixtures("without_refine")
+def test_the_utilisation_model_equals_brute_force():
+    for seed in range(80):
+        problem = tiny_problem(seed, "utilisation")
+        tight = [replace(c, max_latency_ns=c.max_latency_ns // 3) for c in problem.chains]
+        problem = replace(problem, chains=tuple(tight))
+        assert proven_optimum(problem, solve(problem, "ilp")) == fewest_nodes(problem)
+
+
+@pytest.mark.usefixtures("without_refine")
+def test_it_keeps_pins_and_then_moves_the_fewest_chains():
+    moves_seen = set()
+    for seed in (seed for seed in SEEDS[:90] if brute_force(seed)):
+        problem, rng = tiny_problem(seed), random.Random(seed)
+        solutions = list(every_solution(problem))
+        start = rng.choice(solutions).embeddings
+        pinned_node = rng.choice(solutions).embeddings["c1"].nodes[0]
+
+        def rank(plan: Plan, start=start) -> tuple[int, int]:
+            moved = sum(plan.embeddings[name].nodes != start[name].nodes for name in start)
+            return len(plan.active_nodes), moved
+
+        plan = solve(problem, "ilp", start=start, pinned={("c1", 0): pinned_node})
+        assert check(problem, plan) == []
+        assert plan.embeddings["c1"].nodes[0] == pinned_node
+        allowed = (s for s in solutions if s.embeddings["c1"].nodes[0] == pinned_node)
+        assert rank(plan) == min(map(rank, allowed))
+        moves_seen.add(rank(plan)[1])
+    assert moves_seen >= {0, 1, 2}
