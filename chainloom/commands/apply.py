@@ -1,5 +1,9 @@
 """`chainloom apply`: push definitions to a running controller."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
+
 import click
 
 from chainloom import output, remote
@@ -8,13 +12,7 @@ from controller.api import MAX_REQUEST_BYTES
 
 
 @click.command()
-@click.argument(
-    "files",
-    nargs=-1,
-    required=True,
-    metavar="FILE...",
-    type=click.Path(exists=True, dir_okay=False, allow_dash=True),
-)
+@click.argument("files", nargs=-1, required=True, metavar="FILE...", type=click.Path())
 @remote.dry_run_option
 @click.option(
     "--partial",
@@ -30,7 +28,7 @@ def command(
     It returns once every switch has confirmed the rules. If one chain cannot be placed, nothing
     changes. A FILE of - is standard input.
     """
-    outcome = client.apply_bytes([_read(name) for name in files], dry_run=dry_run, partial=partial)
+    outcome = client.apply_bytes(_read(files), dry_run=dry_run, partial=partial)
     refused = not (outcome.ok or outcome.applied or partial)
     remote.report(outcome, refused=refused, dry_run=dry_run, as_json=as_json)
     if refused:
@@ -43,10 +41,11 @@ def command(
         raise SystemExit(output.EXIT_FAILED)
 
 
-def _read(name: str) -> tuple[str, bytes]:
-    try:
-        with click.open_file(name, "rb") as file:
-            # One byte too many is enough for the controller to refuse it.
-            return "<stdin>" if name == "-" else name, file.read(MAX_REQUEST_BYTES + 1)
-    except OSError as error:
-        raise output.BadInput(f"cannot read {name}: {error.strerror}") from None
+def _read(names: tuple[str, ...]) -> list[tuple[str, bytes]]:
+    """Ordinary files are read here, because importing the reader takes longer than the push."""
+    if all(os.path.isfile(name) and os.path.getsize(name) <= MAX_REQUEST_BYTES for name in names):
+        with suppress(OSError):
+            return [(name, Path(name).read_bytes()) for name in dict.fromkeys(names)]
+    from placement.reader import load_sources
+
+    return [(source.name, source.data) for source in load_sources(names)]

@@ -68,7 +68,7 @@ def default_state_dir() -> Path:
 
 
 @click.command()
-@click.argument("files", nargs=-1, metavar="[FILE]...", type=_FILE)
+@click.argument("files", nargs=-1, metavar="[FILE]...", type=click.Path(path_type=Path))
 @click.option(
     "--state-dir",
     type=click.Path(file_okay=False, path_type=Path),
@@ -159,6 +159,8 @@ def command(
     Stop it with Ctrl-C or SIGTERM. Switches keep their rules meanwhile, and the next start
     takes over what is running.
     """
+    if Path("-") in files:
+        raise click.UsageError("serve follows its files, so it cannot read standard input")
     tls = Tls(tls_key, tls_cert, tls_ca) if tls_key and tls_cert and tls_ca else None
     if not tls and (tls_key or tls_cert or tls_ca):
         raise click.UsageError("TLS needs all of --tls-key, --tls-cert and --tls-ca")
@@ -218,10 +220,9 @@ def _inherit(descriptor: int) -> socket.socket:
 
 
 def _serve(settings: Settings, listener: socket.socket, host_names: frozenset[str]) -> None:
-    from controller.core import Controller
-
     from controller.api.guard import Access
     from controller.api.server import HttpServer
+    from controller.core import Controller
 
     with ExitStack() as cleanup:
         try:

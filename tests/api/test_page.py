@@ -1,0 +1,172 @@
+"""The page in a real browser, on a stand-in controller. mininet_tests has it on a real lab."""
+
+import itertools
+import math
+import time
+from dataclasses import replace
+
+import pytest
+from selenium.webdriver import ActionChains
+
+from controller.status import Change, Traffic
+from controller.web.layout import positions
+from tests.api.browser import chromium
+from tests.api.support import (
+    ADDED,
+    FAR,
+    HOSTILE,
+    REFUSED,
+    SHOP,
+    SHOP_YAML,
+    STATUS,
+    eventually,
+)
+
+
+@pytest.fixture(scope="module")
+def page():
+    with chromium() as opened:
+        yield opened
+
+
+def network(cables, places=None):
+    """A status with these cables, and nodes at these (longitude, latitude)."""
+    names = dict.fromkeys([*itertools.chain(*cables), *(places or {})])
+    nodes = tuple(
+        replace(STATUS.nodes[0], name=name, longitude=longitude, latitude=latitude)
+        for name in names
+        for longitude, latitude in [(places or {}).get(name, (None, None))]
+    )
+    links = tuple(replace(STATUS.links[0], source=a, target=b) for a, b in cables)
+    return replace(STATUS, nodes=nodes, links=links, chains=(), reload=None)
+
+
+def torus(side):
+    def name(row, column):
+        return f"s{row % side}x{column % side}"
+
+    cells = list(itertools.product(range(side), repeat=2))
+    return [(name(r, c), other) for r, c in cells for other in (name(r + 1, c), name(r, c + 1))]
+
+
+def test_the_page_shows_the_status_and_follows_it(page, served, service, monkeypatch):
+    def growing():
+        sent = Traffic(0, int(125_000 * time.monotonic()))  # a megabit a second
+        return replace(STATUS, chains=(replace(SHOP, forward=sent), FAR))
+
+    monkeypatch.setattr(service, "status", growing)
+    page.open(served.url)
+    assert page.strokes("route") == [("a", "b")]
+    assert [sorted(ends) for ends in page.strokes("failed")] == [["a", "b"]]
+    assert "17.5 ms of a 500 ms bound" in page.text("#detail")
+    assert page.texts("#detail dd")[:3] == ["10 ms", "4 ms", "3.5 ms"]
+    assert page.texts(".chain .why") == [FAR.reason]
+    assert STATUS.reload.error in page.text("#notice")
+    assert page.plotted("costs")["a"][-1] == 5.5
+    eventually(
+        lambda: page.plotted("traffic")["shop"][-1] == pytest.approx(1e6, rel=0.2), "the rate"
+    )
+
+    ActionChains(page.driver).click(page.find("#map .tracenodes .point")).perform()
+    page.wait_for("#detail", "3.56 of 16 in use")
+
+    light = page.find("body").value_of_css_property("background-color")
+    page.find("#theme").click()
+    assert page.find("body").value_of_css_property("background-color") != light
+    assert page.errors() == []
+
+    monkeypatch.setattr(service, "status", lambda: 1 / 0)
+    page.wait_for("#notice", "internal error")
+    monkeypatch.undo()
+    page.wait_for("#health", "live")
+
+
+def test_the_yaml_box(page, served, service):
+    page.open(served.url)
+    page.submit(SHOP_YAML, "apply")
+    assert "token" in page.text("#outcome")
+    page.find("#token").send_keys(served.access.token)
+
+    page.submit(SHOP_YAML.replace("users", "usres"), "apply")
+    assert "Line 2" in page.text("#outcome")
+    assert service.calls == []
+
+    detour = replace(SHOP, name="detour", path=("a", "b", "a"))
+    service.outcome = replace(ADDED, changes=(Change("detour", "add", detour),))
+    page.submit(SHOP_YAML, "preview")
+    assert service.calls[-1][2] == {"dry_run": True, "partial": False}
+    assert page.strokes("route") == [("a", "b"), ("b", "a")]
+
+    service.outcome = REFUSED
+    page.submit(SHOP_YAML, "apply")
+    assert "nothing changed" in page.text("#outcome")
+    assert FAR.reason in page.text("#outcome")
+    assert page.strokes("route") == [("a", "b")]
+
+    page.find("#probe").click()
+    page.wait_for("#action-result", "5 of 5")
+    page.find("#delete").click()
+    page.driver.switch_to.alert.accept()
+    eventually(lambda: service.calls[-1][:2] == ("delete", ["shop"]), "the deletion")
+
+
+def test_names_stay_text_everywhere(page, served, service):
+    node, vnf = "<b>n</b>&amp;", "<a href='/'>v</a>"
+    chain = replace(SHOP, name=HOSTILE, vnfs=(vnf,), nodes=(node,), path=(node, "__proto__"))
+    service.state = replace(network([chain.path]), chains=(chain,))
+    page.open(f"{served.url}/#token={served.access.token}")
+    assert served.access.token not in page.driver.current_url
+    for selector in (".chain b", "#detail h2", "#traffic-legend span"):
+        assert page.texts(selector) == [HOSTILE]
+    assert page.texts("#map .tracenames text") == [node, "__proto__"]
+    assert page.texts("#map .annotation-text") == [f"in \u203a {vnf}", "out"]
+    assert page.texts("body script, main a") == []
+    assert page.errors() == []
+
+
+def test_a_hundred_switches_and_a_thousand_chains(page, served, service):
+    cables = torus(10)
+    chains = tuple(
+        replace(SHOP, name=f"chain {index}", nodes=(a, a), path=(a, b))
+        for index, (a, b) in enumerate(cables * 5)
+    )
+    service.state = replace(network(cables), chains=(*chains, FAR))
+    page.open(served.url)
+    assert len(page.strokes("links")) == 200
+    assert page.texts(".chain b")[:3] == [HOSTILE, "chain 0", "chain 1"]
+    page.find("#search").send_keys("999")
+    assert page.texts(".chain b") == ["chain 999"]
+    page.pick_chain("chain 999")
+    assert page.strokes("route") == [cables[-1]]
+    assert page.errors() == []
+
+
+def test_a_controller_without_switches(page, served, service):
+    service.state = replace(network([]), ready=False)
+    page.open(served.url)
+    assert page.text("#health") == "waiting for switches"
+    assert page.find("#no-switches").is_displayed()
+    assert page.errors() == []
+
+
+@pytest.mark.parametrize(
+    "status",
+    [
+        network(torus(10)),
+        network([("hub", f"leaf{index}") for index in range(30)]),
+        network([("a", "b"), ("c", "d")], {"alone": (None, None)}),
+        network([("a", "b"), ("b", "c"), ("c", "d")], {"a": (0, 0), "b": (0, 0), "d": (9, 9)}),
+    ],
+    ids=["torus", "star", "in pieces", "some coordinates"],
+)
+def test_no_node_hides_another(status):
+    places = positions(status)
+    gaps = [math.dist(a, b) for a, b in itertools.combinations(places.values(), 2)]
+    assert len(places) == len(status.nodes)
+    assert min(gaps) > max(gaps) / 30
+
+
+def test_coordinates_give_the_compass_directions():
+    places = positions(network([], {"SEAT": (-122, 48), "NEWY": (-74, 41), "HOUS": (-95, 30)}))
+    assert sorted(places, key=lambda name: places[name][0]) == ["SEAT", "HOUS", "NEWY"]
+    assert sorted(places, key=lambda name: places[name][1]) == ["HOUS", "NEWY", "SEAT"]
