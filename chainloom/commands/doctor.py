@@ -33,6 +33,6 @@ def command(as_json: bool) -> None:
         elif "unknown" in states:
             click.echo("The programs are all here. Run this with sudo to try the kernel too.")
         else:
-            click.echo("This machine is ready: try `sudo chainloom demo`.")
+            click.echo("This machine is ready for `chainloom demo`.")
     if "missing" in states:
         raise SystemExit(output.EXIT_FAILED)

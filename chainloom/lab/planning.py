@@ -20,7 +20,7 @@ def lay_out(definitions: Definitions) -> Layout:
     if not definitions.nodes:
         raise LabError("the files define no nodes, so there is no network to emulate")
     wanted_hosts = definitions.hosts or {
-        f"h{number}": HostDefinition(node=node)
+        f"h{number}": HostDefinition.model_construct(node=node)
         for number, node in enumerate(definitions.nodes, start=1)
     }
     taken = set(_RESERVED_LABELS)
@@ -77,14 +77,15 @@ def _hosts(
     wanted: dict[str, HostDefinition], labels: dict[str, str], ports: dict[str, Iterator[Port]]
 ) -> dict[str, HostSpec]:
     """The nth host is 10.0.0.n and fd00::n, unless it or another host declares that address."""
-    used = {address for host in wanted.values() for address in (host.address, host.address6)}
+    used = {each for host in wanted.values() for each in (host.address, host.address6, host.mac)}
     hosts = {}
     for number, (name, host) in enumerate(wanted.items(), start=1):
         candidates = (IPv4Address("10.0.0.0") + n for n in itertools.count(number))
         candidates6 = (IPv6Address(f"fd00::{n}") for n in itertools.count(number))
+        macs = ("02:00:" + n.to_bytes(4).hex(":") for n in itertools.count(number))
         address = host.address or next(free for free in candidates if free not in used)
         address6 = host.address6 or next(free for free in candidates6 if free not in used)
-        used |= {address, address6}
-        mac = host.mac or "02:00:" + number.to_bytes(4).hex(":")
+        mac = host.mac or next(free for free in macs if free not in used)
+        used |= {address, address6, mac}
         hosts[name] = HostSpec(name, labels[name], next(ports[host.node]), mac, address, address6)
     return hosts

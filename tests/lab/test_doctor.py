@@ -1,0 +1,45 @@
+"""What `doctor`, `lab` and `demo` say on a machine that lacks something."""
+
+import json
+import os
+
+import pytest
+from click.testing import CliRunner
+
+from chainloom.cli import cli
+from chainloom.lab import machine
+
+
+@pytest.fixture
+def programs(tmp_path, monkeypatch):
+    """A folder with every program that the lab needs, for a user who is not root."""
+    for name in machine.PROGRAMS:
+        (tmp_path / name).touch(0o755)
+    monkeypatch.setattr(machine, "SEARCH_PATH", str(tmp_path))
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    return tmp_path
+
+
+def test_a_missing_program_is_named_with_its_package(programs):
+    (programs / "nft").unlink()
+    result = CliRunner().invoke(cli, ["doctor", "--json"])
+    missing = [each for each in json.loads(result.stdout)["findings"] if each["state"] == "missing"]
+    assert result.exit_code == 1
+    assert [(each["detail"], each["remedy"]) for each in missing] == [
+        ("no nft", "sudo apt install nftables")
+    ]
+
+    result = CliRunner().invoke(cli, ["demo"])
+    assert result.exit_code == 2
+    assert "the lab needs nft: sudo apt install nftables" in result.stderr
+
+
+def test_without_root_the_kernel_is_not_vouched_for(programs):
+    result = CliRunner().invoke(cli, ["doctor"])
+    assert result.exit_code == 0
+    assert "Run this with sudo" in result.stdout
+    assert "sudo apt install prometheus" in result.stdout
+
+    result = CliRunner().invoke(cli, ["lab"])
+    assert result.exit_code == 2
+    assert "needs root" in result.stderr
