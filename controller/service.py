@@ -1,11 +1,15 @@
 """What the HTTP API may ask of the controller. Every method blocks, and is thread-safe."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from controller.status import Outcome, PacketDescription, ProbeResult, Status, Trace
-from placement.model import Plan, Problem
-from placement.reader import Source
+
+if TYPE_CHECKING:  # the command line imports the errors below, and must start fast
+    from placement.model import Plan, Problem
+    from placement.reader import Source
 
 
 class RequestError(Exception):

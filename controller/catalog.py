@@ -1,0 +1,59 @@
+"""What the operator has asked for: the followed files, with pushed definitions on top."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeVar
+
+from placement.definitions import Definitions
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """The last writer of an entry wins. Chains are in the order of their last change."""
+
+    files: Definitions = field(default_factory=Definitions)
+    pushed: Definitions = field(default_factory=Definitions)
+
+    @cached_property
+    def definitions(self) -> Definitions:
+        return self.files.overlay(self.pushed)
+
+    def with_pushed(self, new: Definitions) -> "Catalog":
+        current = self.definitions.chains
+        changed = {name: c for name, c in new.chains.items() if current.get(name) != c}
+        kept = self.pushed.model_copy(update={"chains": _without(self.pushed.chains, changed)})
+        return Catalog(self.files, kept.overlay(new.model_copy(update={"chains": changed})))
+
+    def without_chains(self, names: Collection[str]) -> "Catalog":
+        chains = _without(self.pushed.chains, set(names))
+        return Catalog(self.files, self.pushed.model_copy(update={"chains": chains}))
+
+    def with_files(self, new: Definitions) -> "Catalog":
+        """An entry that the files changed replaces what was pushed over it."""
+        old, update = self.files, dict[str, object]()
+        for section in ("nodes", "vnfs", "services", "chains"):
+            changed = _changed(getattr(old, section), getattr(new, section))
+            update[section] = _without(getattr(self.pushed, section), changed)
+        before, after = ({link.ends: link for link in each.links} for each in (old, new))
+        relaid = _changed(before, after)
+        update["links"] = tuple(link for link in self.pushed.links if link.ends not in relaid)
+        if old.defaults != new.defaults:
+            update["defaults"] = Definitions().defaults
+        # Unchanged chains stay the same objects, which spares every later step their work.
+        edited = _changed(old.chains, new.chains)
+        chains = {name: c if name in edited else old.chains[name] for name, c in new.chains.items()}
+        return Catalog(
+            new.model_copy(update={"chains": chains}), self.pushed.model_copy(update=update)
+        )
+
+
+def _changed(old: Mapping[Key, Value], new: Mapping[Key, Value]) -> set[Key]:
+    return {key for key, value in new.items() if old.get(key) != value}
+
+
+def _without(entries: Mapping[Key, Value], keys: Collection[Key]) -> dict[Key, Value]:
+    return {key: value for key, value in entries.items() if key not in keys}

@@ -1,0 +1,159 @@
+"""Requests that change the state: pushes, deletions, file edits and moves."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Literal
+
+from controller.catalog import Catalog
+from controller.engine import Engine
+from controller.planner import Placed
+from controller.proposal import Proposal
+from controller.reporting import Reporter
+from controller.rules.steering import nat_slots
+from controller.service import NotFoundError, RequestError, UnavailableError
+from controller.status import Change, Outcome
+from controller.vnf.runtime import Connection, InstanceId
+from placement.definitions import Definitions
+from placement.definitions.names import unknown
+from placement.model import Embedding
+
+Action = Literal["add", "edit", "move", "delete", "unchanged"]
+
+
+class Changes:
+    """Runs on the owner's thread."""
+
+    def __init__(self, engine: Engine, reporter: Reporter) -> None:
+        self._engine = engine
+        self._reporter = reporter
+
+    def push(self, new: Definitions, *, dry_run: bool, partial: bool) -> Outcome:
+        catalog = self._engine.current.catalog.with_pushed(new)
+        # A new definition deserves a new try.
+        faults = self._engine.proposer.instance_faults
+        if not dry_run:
+            faults.forgive([instance for instance in faults.causes if instance.vnf in new.vnfs])
+        return self._change(catalog, new.chains, dry_run=dry_run, all_or_nothing=not partial)
+
+    def delete(self, names: Sequence[str], *, dry_run: bool) -> Outcome:
+        catalog = self._engine.current.catalog
+        for name in names:
+            if name in catalog.files.chains:
+                raise RequestError(f"chain {name} comes from a followed file; remove it there")
+            if name not in catalog.pushed.chains:
+                raise NotFoundError(unknown("chain", name, catalog.definitions.chains))
+        return self._change(catalog.without_chains(names), (), dry_run=dry_run)
+
+    def reload(self, files: Definitions) -> None:
+        """A new chain that does not fit is kept as rejected, but no running one may be lost."""
+        before = self._engine.current
+        after, taken = self._engine.converge(
+            before.catalog.with_files(files), accept=lambda proposal: not _lost(before, proposal)
+        )
+        if not taken:
+            name = _lost(before, after)[0]
+            raise RequestError(f"chain {name} would go down: {after.obstacles[name].reason}")
+
+    def move(
+        self, seen: Proposal, embeddings: Mapping[str, Embedding], *, dry_run: bool
+    ) -> Outcome:
+        """`embeddings` were found for the placement in `seen`."""
+        current = self._engine.current
+        if (current.placed, current.landscape.network) != (seen.placed, seen.landscape.network):
+            raise UnavailableError("the chains or the network changed while solving; try again")
+        start = {
+            name: old if embeddings[name] == old.embedding else Placed(old.chain, embeddings[name])
+            for name, old in current.placed.items()
+        }
+        return self._change(current.catalog, (), dry_run=dry_run, all_or_nothing=True, start=start)
+
+    def _change(
+        self,
+        catalog: Catalog,
+        asked: Collection[str],
+        *,
+        dry_run: bool,
+        all_or_nothing: bool = False,
+        start: Mapping[str, Placed] | None = None,
+    ) -> Outcome:
+        engine, before = self._engine, self._engine.current
+
+        def serves_all(proposal: Proposal) -> bool:
+            return all(name in proposal.placed for name in asked) and not _lost(before, proposal)
+
+        steps = ("solve", "instances", "install")
+        spent = [engine.tally.timing(step).total_seconds for step in steps]
+        if dry_run:
+            after, taken = engine.propose(catalog, start), False
+        else:
+            accept: Callable[[Proposal], bool] = serves_all if all_or_nothing else lambda _: True
+            after, taken = engine.converge(catalog, start=start, accept=accept)
+        seconds = [
+            engine.tally.timing(s).total_seconds - t for s, t in zip(steps, spent, strict=True)
+        ]
+        return Outcome(
+            serves_all(after) and (engine.converged or not taken),
+            taken,
+            self._describe(before, after, asked),
+            before.active_nodes,
+            after.active_nodes,
+            after.solve_seconds if dry_run else seconds[0],
+            *seconds[1:],
+        )
+
+    def _describe(
+        self, before: Proposal, after: Proposal, asked: Collection[str]
+    ) -> tuple[Change, ...]:
+        changes = []
+        connections: dict[InstanceId, list[Connection]] = {}
+        for name in dict.fromkeys((*asked, *after.demands, *before.demands)):
+            action = _action(name, before, after)
+            if action == "unchanged" and name not in asked:
+                continue
+            old = before.placed.get(name)
+            status = self._reporter.chain(name, after) if name in after.demands else None
+            broken = self._broken(before, name, after, connections) if old and status else ()
+            changes.append(Change(name, action, status, old.embedding.nodes if old else (), broken))
+        return tuple(changes)
+
+    def _broken(
+        self,
+        before: Proposal,
+        name: str,
+        after: Proposal,
+        tracked: dict[InstanceId, list[Connection]],
+    ) -> tuple[str, ...]:
+        """The chain's open connections, if a NAT that holds them is left behind."""
+        old, new = _nats(before, name), _nats(after, name)
+        if not old or old == new:
+            return ()
+        engine, dpids, chain = self._engine, before.landscape.dpids, before.placed[name].chain
+        ends = dpids[chain.source], dpids[chain.target]
+        first = old[0]  # it sees the clients' own addresses
+        places = [(first.vnf, dpids[first.node])]
+        [slot] = nat_slots(name, ends, places, engine.numbering, engine.pool).values()
+        if first not in tracked:
+            tracked[first] = engine.instances.runtime.connections(first)
+        return tuple(
+            f"{each.protocol} {each.source} -> {each.destination}"
+            for each in tracked[first]
+            if each.slot == slot
+        )
+
+
+def _lost(before: Proposal, after: Proposal) -> list[str]:
+    return [name for name in after.obstacles if name in before.placed]
+
+
+def _action(name: str, before: Proposal, after: Proposal) -> Action:
+    old, new = before.demands.get(name), after.demands.get(name)
+    if old is None or new is None:
+        return "add" if old is None else "delete"
+    if old is not new and (old.definition != new.definition or old.chain != new.chain):
+        return "edit"
+    return "unchanged" if before.placed.get(name) == after.placed.get(name) else "move"
+
+
+def _nats(proposal: Proposal, name: str) -> list[InstanceId]:
+    placed, definitions = proposal.placed.get(name), proposal.catalog.definitions
+    visits = map(InstanceId, placed.chain.vnfs, placed.embedding.nodes) if placed else ()
+    return [visit for visit in visits if definitions.vnf(visit.vnf).kind == "nat"]

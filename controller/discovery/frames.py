@@ -1,0 +1,166 @@
+"""The few frames that the controller reads and writes. Reading never raises."""
+
+import hmac
+import secrets
+import struct
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+from controller.rules.fabric import Address
+from controller.rules.values import (
+    ARP,
+    ICMPV6,
+    IPV4,
+    IPV6,
+    LLDP,
+    NEIGHBOUR_ADVERTISEMENT,
+    NEIGHBOUR_SOLICITATION,
+    UDP,
+)
+from controller.tags import GATEWAY_MAC, PROBE_DESTINATION, PROBE_PORT, PROBE_SOURCE
+
+_BROADCAST = "ff:ff:ff:ff:ff:ff"
+_NEAREST_BRIDGE = "01:80:c2:00:00:0e"
+_GATEWAY_IPV6 = IPv6Address("fe80::cc2:ffff:feff:fffe")
+_ARP_OVER_ETHERNET = struct.pack("!HHBB", 1, IPV4, 6, 4)
+_SIGNATURE_BYTES = 16
+_STAMP = struct.Struct("!QId")
+_SEALED_BYTES = _STAMP.size + _SIGNATURE_BYTES
+_LLDP_PRIVATE = bytes.fromhex("0ec1a101")  # a locally administered OUI, and subtype 1
+_UDP_PAYLOAD = 14 + 20 + 8
+
+
+class Stamp(NamedTuple):
+    """What a discovery frame or a probe says of itself: who sent it, and when."""
+
+    subject: int
+    detail: int
+    sent: float
+
+
+class Signer:
+    """Writes frames that no host can make up or alter. The key lives as long as the process."""
+
+    def __init__(self) -> None:
+        self._key = secrets.token_bytes(32)
+
+    def lldp(self, dpid: int, port: int, now: float) -> bytes:
+        locally_assigned = b"\x07"
+        tlvs = (
+            (1, locally_assigned + f"dpid:{dpid:016x}".encode()),
+            (2, locally_assigned + str(port).encode()),
+            (3, struct.pack("!H", 120)),
+            (127, _LLDP_PRIVATE + self._seal(Stamp(dpid, port, now))),
+            (0, b""),
+        )
+        body = b"".join(struct.pack("!H", kind << 9 | len(value)) + value for kind, value in tlvs)
+        return _ethernet(_NEAREST_BRIDGE, LLDP) + body
+
+    def read_lldp(self, frame: bytes) -> Stamp | None:
+        return self._unseal(frame.partition(_LLDP_PRIVATE)[2])
+
+    def probe(self, stamp: Stamp) -> bytes:
+        payload = self._seal(stamp)
+        datagram = struct.pack("!4H", PROBE_PORT, PROBE_PORT, 8 + len(payload), 0) + payload
+        start = struct.pack("!BBHIBB", 0x45, 0, 20 + len(datagram), 0, 255, UDP)
+        ends = PROBE_SOURCE.packed + PROBE_DESTINATION.packed
+        return _ethernet(GATEWAY_MAC, IPV4) + start + _checksum(start + ends) + ends + datagram
+
+    def read_probe(self, frame: bytes) -> Stamp | None:
+        is_probe = eth_type(frame) == IPV4 and frame[30:34] == PROBE_DESTINATION.packed
+        return self._unseal(frame[_UDP_PAYLOAD:]) if is_probe else None
+
+    def _seal(self, stamp: Stamp) -> bytes:
+        packed = _STAMP.pack(*stamp)
+        return packed + hmac.digest(self._key, packed, "sha256")[:_SIGNATURE_BYTES]
+
+    def _unseal(self, data: bytes) -> Stamp | None:
+        if len(data) < _SEALED_BYTES:
+            return None
+        stamp = Stamp(*_STAMP.unpack_from(data))
+        return stamp if hmac.compare_digest(self._seal(stamp), data[:_SEALED_BYTES]) else None
+
+
+class Frame(NamedTuple):
+    """A host's frame. `resolves` is ARP or neighbour discovery, and `asks` a question of it."""
+
+    source_mac: str
+    destination_mac: str
+    source: Address | None = None
+    destination: Address | None = None
+    resolves: bool = False
+    asks: bool = False
+
+
+def eth_type(frame: bytes) -> int:
+    return int.from_bytes(frame[12:14])
+
+
+def is_group(mac: str) -> bool:
+    return bool(int(mac[:2], 16) & 1)
+
+
+def read(data: bytes) -> Frame | None:
+    """None if the frame is cut short or malformed."""
+    if len(data) < 14:
+        return None
+    macs = data[6:12].hex(":"), data[:6].hex(":")
+    kind, body = eth_type(data), data[14:]
+    if kind == ARP:
+        if len(body) < 28 or not body.startswith(_ARP_OVER_ETHERNET):
+            return None
+        asks = body[6:8] == b"\x00\x01"
+        return Frame(*macs, IPv4Address(body[14:18]), IPv4Address(body[24:28]), True, asks)
+    if kind == IPV4:
+        return (
+            Frame(*macs, IPv4Address(body[12:16]), IPv4Address(body[16:20])) if body[19:] else None
+        )
+    if kind == IPV6:
+        if len(body) < 40:
+            return None
+        source = IPv6Address(body[8:24])
+        discovery = (NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT)
+        if body[6] == ICMPV6 and len(body) >= 64 and body[40] in discovery:
+            asks = body[40] == NEIGHBOUR_SOLICITATION
+            return Frame(*macs, source, IPv6Address(body[48:64]), True, asks)
+        return Frame(*macs, source, IPv6Address(body[24:40]))
+    return Frame(*macs)
+
+
+def question(address: Address) -> bytes:
+    """Asks who has an address, in a way that makes its owner answer the controller."""
+    if isinstance(address, IPv4Address):
+        # From 0.0.0.0, as a host asks when it checks for a duplicate: nobody caches that.
+        body = _ARP_OVER_ETHERNET + b"\x00\x01" + _mac(GATEWAY_MAC) + bytes(10) + address.packed
+        return _ethernet(_BROADCAST, ARP) + body
+    group = IPv6Address(IPv6Address("ff02::1:ff00:0").packed[:13] + address.packed[13:])
+    body = bytes(4) + address.packed + b"\x01\x01" + _mac(GATEWAY_MAC)
+    mac = "33:33:" + group.packed[12:].hex(":")
+    return _icmpv6(mac, _GATEWAY_IPV6, group, NEIGHBOUR_SOLICITATION, body)
+
+
+def advertisement(asker_mac: str, asker: IPv6Address, address: IPv6Address) -> bytes:
+    """Says that a NAT address is at the gateway's MAC."""
+    solicited_and_override = b"\x60\x00\x00\x00"
+    body = solicited_and_override + address.packed + b"\x02\x01" + _mac(GATEWAY_MAC)
+    return _icmpv6(asker_mac, address, asker, NEIGHBOUR_ADVERTISEMENT, body)
+
+
+def _icmpv6(mac: str, source: IPv6Address, target: IPv6Address, kind: int, body: bytes) -> bytes:
+    ends, length, start = source.packed + target.packed, 4 + len(body), bytes((kind, 0))
+    checksum = _checksum(ends + struct.pack("!II", length, ICMPV6) + start + body)
+    header = struct.pack("!IHBB", 6 << 28, length, ICMPV6, 255) + ends
+    return _ethernet(mac, IPV6) + header + start + checksum + body
+
+
+def _ethernet(destination: str, kind: int) -> bytes:
+    return _mac(destination) + _mac(GATEWAY_MAC) + kind.to_bytes(2)
+
+
+def _mac(text: str) -> bytes:
+    return bytes.fromhex(text.replace(":", ""))
+
+
+def _checksum(data: bytes) -> bytes:
+    """The Internet checksum of an even number of bytes: summing words is casting out 0xFFFFs."""
+    return (-int.from_bytes(data) % 0xFFFF).to_bytes(2)

@@ -1,0 +1,94 @@
+"""Hosts, learned from their own frames."""
+
+from typing import NamedTuple
+
+from controller.discovery.links import End
+from controller.rules.fabric import Address, Host
+
+MAX_HOSTS_PER_PORT = 64
+MAX_ADDRESSES_PER_HOST = 16
+_CHALLENGE_SECONDS = 0.7
+
+
+class _Challenge(NamedTuple):
+    deadline: float
+    moved: bool  # the MAC turned up elsewhere, rather than the address on another MAC
+
+
+class Hosts:
+    """Nobody takes over a MAC or an address while its owner still answers for it."""
+
+    def __init__(self) -> None:
+        self.by_mac: dict[str, Host] = {}
+        self.by_address: dict[Address, Host] = {}
+        self.version = 0
+        self._by_end: dict[End, set[str]] = {}
+        self._challenges: dict[Address, _Challenge] = {}
+        self._questions: list[tuple[End, Address]] = []
+
+    def any_at(self, end: End) -> bool:
+        return bool(self._by_end.get(end))
+
+    def add(self, host: Host) -> None:
+        self._remove(host.mac)
+        self.by_mac[host.mac] = host
+        self.by_address.update(dict.fromkeys(host.addresses, host))
+        self._by_end.setdefault(End(host.dpid, host.port), set()).add(host.mac)
+        self.version += 1
+
+    def learn(self, mac: str, end: End, address: Address | None) -> bool:
+        """Whether the sender is, from now on, who it says it is."""
+        host = self.by_mac.get(mac)
+        if host is not None and (host.dpid, host.port) != end and host.addresses:
+            self._challenge(host, host.addresses[0], moved=True)
+            return False
+        if host is None or (host.dpid, host.port) != end:
+            if len(self._by_end.get(end, ())) >= MAX_HOSTS_PER_PORT:
+                return False
+            host = Host(mac, *end)
+            self.add(host)
+        if address is None:
+            return True
+        owner = self.by_address.get(address)
+        if owner is host:
+            self._challenges.pop(address, None)
+        elif owner is not None:
+            self._challenge(owner, address, moved=False)
+            return False
+        else:
+            addresses = (*host.addresses, address)[-MAX_ADDRESSES_PER_HOST:]
+            self.add(host._replace(addresses=addresses))
+        return True
+
+    def forget_at(self, end: End) -> None:
+        for mac in list(self._by_end.get(end, ())):
+            self._remove(mac)
+
+    def tick(self, now: float) -> list[tuple[End, Address]]:
+        """Forget who did not answer, and give the questions to ask."""
+        for address, challenge in list(self._challenges.items()):
+            if now < challenge.deadline:
+                continue
+            del self._challenges[address]
+            if (host := self.by_address.get(address)) and challenge.moved:
+                self._remove(host.mac)
+            elif host:
+                self.add(host._replace(addresses=tuple(a for a in host.addresses if a != address)))
+        questions, self._questions = self._questions, []
+        for _, address in questions:
+            if asked := self._challenges.get(address):
+                self._challenges[address] = asked._replace(deadline=now + _CHALLENGE_SECONDS)
+        return questions
+
+    def _challenge(self, host: Host, address: Address, *, moved: bool) -> None:
+        if address not in self._challenges:
+            # Its time starts when the question leaves.
+            self._challenges[address] = _Challenge(float("inf"), moved)
+            self._questions.append((End(host.dpid, host.port), address))
+
+    def _remove(self, mac: str) -> None:
+        if host := self.by_mac.pop(mac, None):
+            for address in host.addresses:
+                del self.by_address[address]
+            self._by_end[End(host.dpid, host.port)].discard(mac)
+            self.version += 1

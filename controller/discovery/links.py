@@ -1,0 +1,130 @@
+"""Links, as LLDP shows them: which work, and how long they take."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+MISSES_ALLOWED = 3
+SAMPLES = 8
+_RESOLUTION_NS = 100_000
+_SMALLEST_CHANGE_NS = 2_000_000
+_SMALLEST_CHANGE_RATIO = 0.25
+_FIRST_HOLD_SECONDS = 0.5
+_LONGEST_HOLD_SECONDS = 30.0
+_CALM_SECONDS = 60.0  # a link that stayed up this long starts again from the first hold
+
+
+class End(NamedTuple):
+    dpid: int
+    port: int
+
+
+@dataclass(slots=True)
+class Direction:
+    """One direction of a link. `latency_ns` is the figure to plan with, and rarely changes."""
+
+    source: End
+    target: End
+    latency_ns: int
+    up: bool = True
+    # A remembered figure is trusted; a new link's first samples may still improve on theirs.
+    provisional: bool = False
+    samples: deque[int] = field(default_factory=lambda: deque(maxlen=SAMPLES))
+    misses: int = 0
+    hold_seconds: float = 0.0
+    changed_at: float = 0.0
+    heard_again_at: float | None = None
+
+    @property
+    def measured_ns(self) -> int | None:
+        """Queues and a busy controller only ever add, so the least sample is the best."""
+        return min(self.samples, default=None)
+
+    def measure(self, sample_ns: int) -> bool:
+        """Take a sample; True if the figure to plan with changed."""
+        self.samples.append(max(0, round(sample_ns / _RESOLUTION_NS) * _RESOLUTION_NS))
+        least, most, planned = min(self.samples), max(self.samples), self.latency_ns
+        margin = max(_SMALLEST_CHANGE_NS, planned * _SMALLEST_CHANGE_RATIO)
+        if len(self.samples) == SAMPLES:
+            lasting = least > planned + margin or most < planned - margin
+            if self.provisional or lasting:
+                self.latency_ns, self.provisional = least, False
+        elif self.provisional and (len(self.samples) == 1 or least < planned - margin):
+            self.latency_ns = least
+        return self.latency_ns != planned
+
+    def fail(self, now: float) -> bool:
+        """True if it was up. Each failure soon after the last doubles the wait before reuse."""
+        self.heard_again_at = None
+        if not self.up:
+            return False
+        calm = now - self.changed_at > _CALM_SECONDS
+        doubled = min(max(2 * self.hold_seconds, _FIRST_HOLD_SECONDS), _LONGEST_HOLD_SECONDS)
+        self.hold_seconds = _FIRST_HOLD_SECONDS if calm else doubled
+        self.up, self.changed_at = False, now
+        return True
+
+    def hear(self, now: float) -> bool:
+        """True if this brought it back."""
+        self.misses = 0
+        if self.up:
+            return False
+        if self.heard_again_at is None:
+            self.heard_again_at = now
+        if now - self.heard_again_at >= self.hold_seconds:
+            self.up, self.changed_at = True, now
+        return self.up
+
+
+class Links:
+    """Methods that return a bool say whether anything changed that placement or rules use."""
+
+    def __init__(self) -> None:
+        self.leaving: dict[End, Direction] = {}
+        self._arriving: dict[End, Direction] = {}
+
+    def __contains__(self, end: End) -> bool:
+        return end in self.leaving or end in self._arriving
+
+    def add(self, direction: Direction) -> None:
+        self.leaving[direction.source] = self._arriving[direction.target] = direction
+
+    def hear(self, source: End, target: End, sample_ns: int, now: float) -> bool:
+        direction = self.leaving.get(source)
+        if direction is not None and direction.target == target:
+            return direction.hear(now) | direction.measure(sample_ns)
+        for end, far in ((source, target), (target, source)):
+            if any(far not in (known.source, known.target) for known in self._at(end)):
+                self.forget(end)  # the cable was moved
+        direction = Direction(source, target, 0, provisional=True, changed_at=now)
+        direction.measure(sample_ns)
+        self.add(direction)
+        return True
+
+    def expect(self, source: End, now: float) -> bool:
+        """Count a probe that should arrive. Misses, not time: a busy controller loses no link."""
+        direction = self.leaving[source]
+        direction.misses += 1
+        return direction.misses > MISSES_ALLOWED + 1 and direction.fail(now)
+
+    def fail(self, end: End, now: float) -> bool:
+        return sum(direction.fail(now) for direction in self._at(end)) > 0
+
+    def forget(self, end: End) -> bool:
+        directions = self._at(end)
+        for direction in directions:
+            del self.leaving[direction.source], self._arriving[direction.target]
+        return bool(directions)
+
+    def works(self, direction: Direction) -> bool:
+        """A link is of use only if both directions are."""
+        back = self.leaving.get(direction.target)
+        loops = direction.source.dpid == direction.target.dpid
+        return direction.up and back is not None and back.up and not loops
+
+    def working(self) -> Iterator[Direction]:
+        return filter(self.works, self.leaving.values())
+
+    def _at(self, end: End) -> list[Direction]:
+        return [d for d in (self.leaving.get(end), self._arriving.get(end)) if d is not None]

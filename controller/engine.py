@@ -1,0 +1,205 @@
+"""The one road from any event to the switches: propose, start, store, install, drain."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from controller.catalog import Catalog
+from controller.discovery.topology import Topology
+from controller.draining import Draining
+from controller.instances import Instances
+from controller.planner import Placed
+from controller.proposal import Proposal, Proposer
+from controller.reconciler import Reconciler, UnconfirmedError
+from controller.routing import Router
+from controller.rules.compiler import Compiler, Tables
+from controller.rules.numbering import Name, Numbering
+from controller.rules.values import Rule
+from controller.status import Timing
+from controller.store import Store
+from controller.tags import NatPool
+from controller.vnf.runtime import Runtime
+
+log = logging.getLogger(__name__)
+
+# Long enough for a request and its reply on the slowest chain that makes sense, and for queues.
+DRAIN_SECONDS = 2.0
+
+
+@dataclass(slots=True)
+class Tally:
+    admissions: int = 0
+    rejections: Counter[str] = field(default_factory=Counter)
+    timings: dict[str, Timing] = field(default_factory=dict)
+
+    def timing(self, step: str) -> Timing:
+        return self.timings.get(step, Timing())
+
+    def add(self, step: str, seconds: float) -> None:
+        before = self.timing(step)
+        self.timings[step] = Timing(before.count + 1, before.total_seconds + seconds)
+
+
+class Engine:
+    """Owns the controller's state. One thread may use it."""
+
+    def __init__(
+        self,
+        store: Store,
+        runtime: Runtime,
+        pool: NatPool,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        stored = store.load()
+        self.pool = pool
+        self.clock = clock
+        self.topology = Topology()
+        if stored.topology:
+            self.topology.restore(stored.topology, clock())
+        self.numbering = Numbering(stored.numbers)
+        self.proposer = Proposer(self.topology)
+        self.instances = Instances(runtime, self.numbering, pool)
+        self.reconciler = Reconciler()
+        self.tally = Tally()
+        self.tables = Tables()
+        # The placements that every switch has confirmed.
+        self.confirmed: Mapping[str, Placed] = {}
+        self.current = self.proposer.propose(stored.catalog, stored.placed, None, ())
+        self._store = store
+        self._router = Router()
+        self._compiler = Compiler(self.numbering, pool)
+        self._draining_names = Draining[Name]()
+        self._dumped: tuple[int, dict[str, Any]] = -1, {}
+        self._converged_version: int | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self._converged_version == self.topology.version
+
+    @property
+    def draining(self) -> bool:
+        return self.reconciler.draining or self.instances.draining or bool(self._draining_names)
+
+    def invalidate(self) -> None:
+        self._converged_version = None
+
+    def propose(self, catalog: Catalog, start: Mapping[str, Placed] | None = None) -> Proposal:
+        previous = self.current.placed if start is None else start
+        return self.proposer.propose(catalog, previous, self.current, self.instances.ports)
+
+    def converge(
+        self,
+        catalog: Catalog | None = None,
+        *,
+        start: Mapping[str, Placed] | None = None,
+        accept: Callable[[Proposal], bool] = lambda _: True,
+    ) -> tuple[Proposal, bool]:
+        """Make the network serve `catalog`. Gives the last proposal, and whether it was taken.
+
+        An instance that does not start or a rule that a switch refuses leads to another
+        proposal without it. If `accept` turns one down, everything is put back as it was.
+        """
+        before, touched = self.current, False
+        while True:
+            proposal = self.propose(catalog or before.catalog, start or before.placed)
+            self.tally.add("solve", proposal.solve_seconds)
+            if not accept(proposal):
+                self._count(before, proposal, admitted=False)
+                self.proposer.rule_faults.forgive(proposal.demands.keys() - before.obstacles.keys())
+                if touched:
+                    self.converge(before.catalog, start=before.placed)
+                return proposal, False
+            touched = True
+            try:
+                if not self._carry_out(proposal):
+                    continue
+            except UnconfirmedError as error:
+                log.warning("%s; the change is stored, and goes on when the switch is back", error)
+            self._count(before, proposal, admitted=True)
+            return proposal, True
+
+    def adopt(self, proposal: Proposal) -> None:
+        """Store a proposal, and make it the one that later ones start from."""
+        if self._dumped[0] != self.topology.version:
+            self._dumped = self.topology.version, self.topology.dump()
+        changes = self.numbering.take_changes()
+        self._store.save(proposal.catalog, proposal.placed, changes, self._dumped[1])
+        self.current = proposal
+        self.invalidate()
+
+    def maintain(self) -> None:
+        """Notice what died or deserves another try, and remove what has drained."""
+        now, proposer = self.clock(), self.proposer
+        retry = proposer.instance_faults.expire(now) | proposer.rule_faults.expire(now)
+        if retry or self.reconciler.retry_due(now) or self.instances.runtime.broken():
+            self.invalidate()
+        if self.converged:
+            self.reconciler.sweep(now)
+            self.instances.sweep(now)
+            if names := self._draining_names.take_drained(now):
+                self.numbering.release(names)
+
+    def _carry_out(self, proposal: Proposal) -> bool:
+        """False if it met a fault that a new proposal has to avoid."""
+        self.invalidate()
+        began = time.perf_counter()
+        failures = self.instances.provide(proposal, self.topology)
+        started = time.perf_counter()
+        self.tally.add("instances", started - began)
+        for instance, cause in failures.items():
+            log.error("%s on %s does not run: %s", *instance, cause)
+            self.proposer.instance_faults.record(instance, cause, self.clock())
+        if failures:
+            return False
+
+        fabric = proposal.landscape.fabric
+        chains = self._router.steer(
+            proposal, self.instances.ports, self._compiler.transport(fabric)
+        )
+        tables = self._compiler.compile(fabric, chains)
+        self.adopt(proposal)
+        for step in (self.reconciler.prepare, self.reconciler.switch_over):
+            if self._blame(step(tables.rules, self.clock()), proposal, tables):
+                return False
+        self.tally.add("install", time.perf_counter() - started)
+
+        deadline = self.clock() + DRAIN_SECONDS
+        self.reconciler.drain(deadline)
+        self.instances.drain(deadline)
+        self._draining_names.update(self.numbering.names - tables.names, deadline)
+        self.tables, self.confirmed = tables, proposal.placed
+        self._converged_version = self.topology.version
+        return True
+
+    def _blame(self, refusals: Mapping[Rule, str], proposal: Proposal, tables: Tables) -> bool:
+        """Fail the chains that may need a refused rule; True if there are any.
+
+        A rule that belongs to no chain stops the new chains that cross its switch.
+        """
+        if not refusals:
+            return False
+        names = proposal.landscape.names
+        shared = frozenset(refusals).difference(*(chain.rules for chain in tables.chains.values()))
+        blamed = False
+        for name, placed in proposal.placed.items():
+            needed = tables.chains[name].rules & refusals.keys()
+            if not needed and self.confirmed.get(name) != placed:
+                needed = frozenset(r for r in shared if names[r.dpid] in placed.embedding.path)
+            if rule := next(iter(needed), None):
+                cause = f"switch {names[rule.dpid]} refused a rule: {refusals[rule]}"
+                self.proposer.rule_faults.record(name, cause, self.clock())
+                blamed = True
+        return blamed
+
+    def _count(self, before: Proposal, after: Proposal, *, admitted: bool) -> None:
+        if admitted:
+            self.tally.admissions += len(after.placed.keys() - before.placed.keys())
+        for name, obstacle in after.obstacles.items():
+            old = before.obstacles.get(name)
+            if obstacle.state != "waiting" and (old is None or old.kind != obstacle.kind):
+                self.tally.rejections[obstacle.kind] += 1
+                if admitted:
+                    log.warning("chain %s is %s: %s", name, obstacle.state, obstacle.reason)

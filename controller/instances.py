@@ -1,0 +1,109 @@
+"""The instances that a placement needs: started before its rules, stopped after its packets."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+
+from controller.discovery.topology import Topology
+from controller.draining import Draining
+from controller.openflow.events import Port
+from controller.proposal import Proposal
+from controller.rules.numbering import Numbering
+from controller.rules.steering import nat_slots
+from controller.tags import NatPool
+from controller.vnf.runtime import InstanceId, InstancePorts, InstanceSpec, Runtime
+
+Slot = tuple[InstanceId, int]
+
+
+class Instances:
+    def __init__(self, runtime: Runtime, numbering: Numbering, pool: NatPool) -> None:
+        self.runtime = runtime
+        self.ports: Mapping[InstanceId, InstancePorts] = {}
+        self._numbering = numbering
+        self._pool = pool
+        self._specs: dict[InstanceId, InstanceSpec] = {}
+        self._slots: set[Slot] = set()
+        self._wanted: set[InstanceId | Slot] = set()
+        self._draining = Draining[InstanceId | Slot]()
+        self._slots_by_chain: dict[str, tuple[object, frozenset[Slot]]] = {}
+        self._static_ports: set[tuple[int, int]] = set()
+
+    @property
+    def draining(self) -> bool:
+        return bool(self._draining)
+
+    def owns(self, dpid: int, port: Port) -> bool:
+        return (dpid, port.number) in self._static_ports or self.runtime.owns_port(port.name)
+
+    def provide(self, proposal: Proposal, topology: Topology) -> dict[InstanceId, str]:
+        """Run what the proposal needs beside what runs now, and give the failures' causes."""
+        definitions, dpids = proposal.catalog.definitions, proposal.landscape.dpids
+        self._static_ports = {
+            (dpids[instance.node], port)
+            for vnf in definitions.vnfs.values()
+            for instance in vnf.instances
+            if instance.node in dpids
+            for port in (instance.inside_port, instance.outside_port)
+        }
+        wanted = {}
+        for key, costs in proposal.costs.instances.items():
+            instance = InstanceId(*key)
+            definition = definitions.vnf(instance.vnf)
+            wanted[instance] = InstanceSpec(
+                instance, dpids[instance.node], definition, costs.nanocores
+            )
+        slots = self._wanted_slots(proposal)
+        self._wanted = {*wanted, *slots}
+        self._specs |= wanted
+        self._slots |= slots
+        failures = self._ensure()
+        for instance, spec in wanted.items():
+            if spec.definition.instances and instance in self.ports:
+                present = topology.switches[spec.dpid].ports
+                for number in self.ports[instance]:
+                    if number not in present or not present[number].up:
+                        failures[instance] = f"its port {number} is missing or down"
+        return {instance: cause for instance, cause in failures.items() if instance in wanted}
+
+    def drain(self, deadline: float) -> None:
+        held: set[InstanceId | Slot] = {*self._specs, *self._slots}
+        self._draining.update(held - self._wanted, deadline)
+
+    def sweep(self, now: float) -> None:
+        if drained := set(self._draining.take_drained(now)):
+            self._specs = {key: spec for key, spec in self._specs.items() if key not in drained}
+            self._slots = {slot for slot in self._slots if slot not in drained}
+            self._ensure()
+
+    def _ensure(self) -> dict[InstanceId, str]:
+        slots: dict[InstanceId, list[int]] = defaultdict(list)
+        for instance, slot in self._slots:
+            slots[instance].append(slot)
+        specs = [
+            replace(spec, nat_slots=frozenset(slots[key])) if key in slots else spec
+            for key, spec in self._specs.items()
+        ]
+        results = self.runtime.ensure(specs)
+        ports = {key: result for key, result in results.items() if not isinstance(result, str)}
+        if ports != self.ports:
+            self.ports = ports
+        return {key: result for key, result in results.items() if isinstance(result, str)}
+
+    def _wanted_slots(self, proposal: Proposal) -> set[Slot]:
+        definitions, dpids = proposal.catalog.definitions, proposal.landscape.dpids
+        nats = {name for name in definitions.vnf_names if definitions.vnf(name).kind == "nat"}
+        known, self._slots_by_chain = self._slots_by_chain, {}
+        for name, placed in proposal.placed.items():
+            inputs = placed, proposal.landscape
+            entry = known.get(name)
+            if entry is None or entry[0] != inputs:
+                chain, embedding = placed
+                visits = map(InstanceId, chain.vnfs, embedding.nodes)
+                translating = [visit for visit in visits if visit.vnf in nats]
+                ends = dpids[chain.source], dpids[chain.target]
+                places = [(visit.vnf, dpids[visit.node]) for visit in translating]
+                numbers = nat_slots(name, ends, places, self._numbering, self._pool).values()
+                entry = inputs, frozenset(zip(translating, numbers, strict=True))
+            self._slots_by_chain[name] = entry
+        return set[Slot]().union(*(slots for _, slots in self._slots_by_chain.values()))

@@ -1,0 +1,102 @@
+"""What switches tell the controller, as plain values."""
+
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+from controller.rules.values import Actions, Flow, Rule
+from controller.status import Traffic
+
+
+class Port(NamedTuple):
+    number: int
+    name: str
+    mac: str
+    up: bool
+
+
+class Modification(NamedTuple):
+    """`replace` is an add over a rule with the same key."""
+
+    command: Literal["add", "replace", "delete"]
+    rule: Rule
+
+
+class Channel(Protocol):
+    """One switch's connection. Any thread may call it, and no call waits for the switch.
+
+    A future fails with ConnectionError if the connection ends first.
+    """
+
+    dpid: int
+
+    def modify(self, changes: Sequence[Modification]) -> Future[list[tuple[Rule, str]]]:
+        """Apply these in order, and give the rules that the switch refused, with its reason."""
+
+    def read_rules(self) -> Future[frozenset[Rule]]:
+        """Every rule on the switch, whoever owns it."""
+
+    def count_flows(self) -> Future[int]:
+        """How many flows are ours."""
+
+    def read_counters(self) -> None:
+        """They come as an event, so that they keep their order with `FlowRemoved`."""
+
+    def echo(self) -> Future[float]:
+        """The round trip of the channel, in seconds."""
+
+    def send_frames(self, frames: Sequence[tuple[Actions, bytes]]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class SwitchConnected:
+    """Sent once the switch has described itself and its rules have been read back."""
+
+    channel: Channel
+    name: str
+    ports: tuple[Port, ...]
+    has_meters: bool
+    rules: frozenset[Rule]
+
+
+@dataclass(frozen=True, slots=True)
+class SwitchDisconnected:
+    channel: Channel
+
+
+@dataclass(frozen=True, slots=True)
+class PortChanged:
+    dpid: int
+    port: Port
+    removed: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class FrameReceived:
+    dpid: int
+    port: int
+    data: bytes
+    time: float
+
+
+@dataclass(frozen=True, slots=True)
+class FlowRemoved:
+    """A counted flow is gone. The flow's actions are not known."""
+
+    flow: Flow
+    traffic: Traffic
+
+
+@dataclass(frozen=True, slots=True)
+class Counters:
+    """The traffic of the counted flows, and what each port sent."""
+
+    dpid: int
+    flows: Sequence[tuple[Flow, Traffic]]
+    ports: dict[int, Traffic]
+
+
+Event = SwitchConnected | SwitchDisconnected | PortChanged | FrameReceived | FlowRemoved | Counters

@@ -1,0 +1,68 @@
+"""TLS for OpenFlow, with a certificate required of every switch."""
+
+import select
+import socket
+import ssl
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from controller.service import RequestError
+from controller.settings import Tls
+
+T = TypeVar("T")
+
+
+def server_context(ssl_module: Any, files: Tls) -> Any:
+    """`ssl_module` is the standard one, or eventlet's."""
+    context = ssl_module.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.verify_mode = ssl.CERT_REQUIRED
+    try:
+        context.load_cert_chain(files.certificate, files.key)
+        context.load_verify_locations(files.authority)
+    except OSError as error:
+        names = f"{files.key}, {files.certificate} and {files.authority}"
+        raise RequestError(f"cannot load the TLS files {names}: {error}") from error
+    return context
+
+
+class LockedTlsSocket:
+    """os-ken reads and writes from two threads, which OpenSSL does not allow at once."""
+
+    def __init__(self, sock: ssl.SSLSocket) -> None:
+        sock.setblocking(False)
+        self._sock = sock
+        self._lock = threading.Lock()
+        self.setsockopt = sock.setsockopt
+        self.close = sock.close
+
+    def settimeout(self, _: float | None) -> None:
+        """Calls always wait."""
+
+    def shutdown(self, how: int) -> None:
+        socket.socket.shutdown(self._sock, how)  # the subclass's would drop the TLS state
+
+    def recv(self, size: int) -> bytes:
+        return self._retry(partial(self._sock.recv, size))
+
+    def sendall(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:
+            rest = rest[self._retry(partial(self._sock.send, rest)) :]
+
+    def _retry(self, call: Callable[[], T]) -> T:
+        while True:
+            try:
+                with self._lock:
+                    return call()
+            except ssl.SSLWantReadError:
+                wanted = select.POLLIN
+            except ssl.SSLWantWriteError:
+                wanted = select.POLLOUT
+            except ssl.SSLError as error:
+                # The framework would take this for a time-out, and try again for ever.
+                raise ConnectionError(str(error)) from error
+            poll = select.poll()
+            poll.register(self._sock, wanted)
+            poll.poll(1000)

@@ -1,0 +1,1 @@
+"""The rule compiler: pure functions from a placement to OpenFlow rules."""

@@ -1,0 +1,100 @@
+"""The tables that every switch runs, and the marks that make a rule ours."""
+
+import hashlib
+from enum import IntEnum
+
+from controller.rules.values import Actions, Fields, Flow, Meter, Rule
+
+
+class Table(IntEnum):
+    PORTS = 0  # sorts frames by where they came from: a link, an instance or a host
+    SOURCES = 1  # admits untagged frames of known hosts at their own ports
+    ADDRESSES = 2  # holds back ARP and neighbour discovery that tells something new
+    NAT_REPLIES = 3  # a NAT address names the chain that a reply belongs to
+    DESTINATIONS = 4  # writes the destination's switch into the metadata, or floods
+    CLASSIFIER = 5  # puts a packet into its chain, or drops it if the chain is down
+    FORWARDING = 6  # all other traffic takes the shortest path
+    EXITS = 7  # out of an instance, on to the next
+    TRANSIT = 8  # switches on the path label
+    ARRIVALS = 9  # at the end of a path, into an instance
+    DELIVERY = 10  # out of a chain, to the host with the destination address
+    HOSTS = 11  # to the host with the destination MAC
+    LEARNING = 12  # to the controller, at a limited rate
+
+
+# These decide where new traffic goes, so they change last and their old rules go at once.
+# The others only carry traffic on, so they come first and stay until it has drained.
+_DECIDING_TABLES = frozenset(
+    {Table.SOURCES, Table.ADDRESSES, Table.DESTINATIONS, Table.CLASSIFIER, Table.FORWARDING}
+)
+
+
+class Counted(IntEnum):
+    """What a flow's counters add to."""
+
+    FORWARD = 1
+    REPLY = 2
+    DROPPED = 3
+
+
+# A cookie is 16 bits of owner, a bit for "counted", 3 bits of `Counted`, 44 of the chain's name.
+OWNER_COOKIE = 0xC1A1 << 48
+OWNER_MASK = 0xFFFF << 48
+COUNTED_COOKIE = OWNER_COOKIE | 1 << 47
+COUNTED_MASK = OWNER_MASK | 1 << 47
+_NAME_BITS = 44
+_NAME_MASK = (1 << _NAME_BITS) - 1
+
+GROUP_IDS = range(0xC1A10000, 0xC1A20000)
+METER_IDS = range(20_000, 60_000)
+
+ARRIVED_LABEL = 1
+TREE_LABELS = range(2, 256)
+PATH_LABELS = range(256, 4095)
+
+
+def decides(rule: Rule) -> bool:
+    return isinstance(rule, Flow) and rule.table in _DECIDING_TABLES
+
+
+def is_ours(rule: Rule) -> bool:
+    if isinstance(rule, Flow):
+        return rule.cookie & OWNER_MASK == OWNER_COOKIE
+    return rule.id in (METER_IDS if isinstance(rule, Meter) else GROUP_IDS)
+
+
+def stable_hash(text: str) -> int:
+    """64 bits that are the same in every process."""
+    digest = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest)
+
+
+def chain_mark(name: str) -> int:
+    return stable_hash(name) & _NAME_MASK
+
+
+def counting_cookie(name: str, counted: Counted) -> int:
+    return COUNTED_COOKIE | counted << _NAME_BITS | chain_mark(name)
+
+
+def read_cookie(cookie: int) -> tuple[int, Counted] | None:
+    """The chain's mark and the kind of count, if this is a counted flow."""
+    kind = cookie >> _NAME_BITS & 0b111
+    if cookie & COUNTED_MASK != COUNTED_COOKIE or not 0 < kind <= max(Counted):
+        return None
+    return cookie & _NAME_MASK, Counted(kind)
+
+
+def flow(
+    dpid: int,
+    table: Table,
+    priority: int,
+    match: Fields = (),
+    actions: Actions = (),
+    *,
+    goto: Table | None = None,
+    metadata: int | None = None,
+    meter: int | None = None,
+    cookie: int = OWNER_COOKIE,
+) -> Flow:
+    return Flow(dpid, table, priority, match, actions, goto, metadata, meter, cookie)

@@ -1,0 +1,158 @@
+"""Rules that make the network work with no chain at all: ports, hosts and flooding."""
+
+from collections.abc import Iterator
+from ipaddress import IPv4Network, IPv6Network
+
+from controller.rules.fabric import Host, Switch
+from controller.rules.pipeline import ARRIVED_LABEL, METER_IDS, Table, flow
+from controller.rules.transport import FloodTree
+from controller.rules.values import (
+    ARP,
+    CONTROLLER,
+    ETH_TYPES,
+    ICMPV6,
+    IN_PORT,
+    IPV4,
+    IPV6,
+    LLDP,
+    NEIGHBOUR_ADVERTISEMENT,
+    NEIGHBOUR_SOLICITATION,
+    POP_VLAN,
+    PUSH_VLAN,
+    VLAN_PRESENT,
+    FieldValue,
+    Meter,
+    Rule,
+    fields,
+    output,
+    prefix,
+    sent_to,
+    set_field,
+    set_label,
+)
+from controller.tags import GATEWAY_MAC, PROBE_DESTINATION, TAG_PREFIX, NatPool
+
+TOP_PRIORITY = 0xFFFF
+LEARNING_PACKETS_PER_SECOND = 100
+# One meter for each edge port, so that a flooding host starves nobody else.
+LEARNING_METERS = METER_IDS[:5_000]
+POLICING_METERS = METER_IDS[5_000:]
+
+_TO_CONTROLLER = (output(CONTROLLER),)
+_GROUP_MAC = ("01:00:00:00:00:00", "01:00:00:00:00:00")
+_ANY_TAG = (TAG_PREFIX + "00:00:00:00", "ff:ff:00:00:00:00")
+_NEIGHBOUR_DISCOVERY: list[dict[str, FieldValue]] = [
+    {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": kind}
+    for kind in (NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT)
+]
+_GROUP_ADDRESSES: list[dict[str, FieldValue]] = [
+    {"eth_type": IPV4, "ipv4_dst": prefix(IPv4Network("224.0.0.0/4"))},
+    {"eth_type": IPV4, "ipv4_dst": ("0.0.0.255", "0.0.0.255")},
+    {"eth_type": IPV6, "ipv6_dst": prefix(IPv6Network("ff00::/8"))},
+]
+_NEXT_TABLE = {
+    Table.PORTS: Table.SOURCES,
+    Table.SOURCES: Table.LEARNING,
+    Table.ADDRESSES: Table.NAT_REPLIES,
+    Table.NAT_REPLIES: Table.DESTINATIONS,
+    Table.DESTINATIONS: Table.LEARNING,
+    Table.CLASSIFIER: Table.FORWARDING,
+    Table.ARRIVALS: Table.HOSTS,
+    Table.DELIVERY: Table.HOSTS,
+    Table.HOSTS: Table.LEARNING,
+}
+
+
+def fixed_rules(dpid: int, pool: NatPool) -> Iterator[Rule]:
+    """What every switch has. A table that is not given a next one drops what it cannot match."""
+    for table in Table:
+        if table != Table.LEARNING:
+            yield flow(dpid, table, 0, goto=_NEXT_TABLE.get(table))
+    yield flow(dpid, Table.SOURCES, 3, fields(eth_type=LLDP), goto=Table.LEARNING)
+    yield flow(dpid, Table.SOURCES, 1, fields(vlan_vid=(VLAN_PRESENT, VLAN_PRESENT)))
+
+    resolution: list[dict[str, FieldValue]] = [{"eth_type": ARP}, *_NEIGHBOUR_DISCOVERY]
+    for match in resolution:
+        yield flow(dpid, Table.ADDRESSES, 1, fields(**match), goto=Table.LEARNING)
+    for_the_controller: list[dict[str, FieldValue]] = [
+        {"eth_type": ARP, "arp_op": 2, "eth_dst": GATEWAY_MAC},
+        {**_NEIGHBOUR_DISCOVERY[1], "eth_dst": GATEWAY_MAC},
+        {**_NEIGHBOUR_DISCOVERY[0], "ipv6_nd_target": prefix(pool.ipv6)},
+    ]
+    for match in for_the_controller:
+        yield flow(dpid, Table.ADDRESSES, 3, fields(**match), goto=Table.LEARNING)
+    for match in _NEIGHBOUR_DISCOVERY:
+        yield flow(dpid, Table.CLASSIFIER, TOP_PRIORITY, fields(**match), goto=Table.FORWARDING)
+
+    yield flow(dpid, Table.FORWARDING, 1, fields(metadata=dpid), goto=Table.HOSTS)
+    arrived = fields(vlan_vid=ARRIVED_LABEL | VLAN_PRESENT)
+    yield flow(dpid, Table.TRANSIT, 1, arrived, (POP_VLAN,), goto=Table.ARRIVALS)
+    yield flow(dpid, Table.ARRIVALS, 2, fields(eth_src=GATEWAY_MAC), goto=Table.DELIVERY)
+    yield flow(dpid, Table.ARRIVALS, 1, fields(eth_src=_ANY_TAG))
+    yield flow(dpid, Table.DELIVERY, 2, sent_to(PROBE_DESTINATION), goto=Table.LEARNING)
+
+
+def port_rules(dpid: int, switch: Switch) -> Iterator[Rule]:
+    """Only a link may bring a labelled frame; nothing forwards LLDP."""
+    for port in switch.link_ports:
+        yield flow(dpid, Table.PORTS, 2, fields(in_port=port, eth_type=LLDP), _TO_CONTROLLER)
+        yield flow(dpid, Table.PORTS, 1, fields(in_port=port), goto=Table.TRANSIT)
+    for port in (0, *(port for port in switch.edge_ports if port < len(LEARNING_METERS))):
+        meter = LEARNING_METERS[port] if switch.has_meters else None
+        if meter is not None:
+            rate = LEARNING_PACKETS_PER_SECOND * (1 if port else 5)
+            yield Meter(dpid, meter, "packets", rate, rate)
+        match = fields(in_port=port) if port else ()
+        yield flow(dpid, Table.LEARNING, len(match), match, _TO_CONTROLLER, meter=meter)
+
+
+def flood_rules(dpid: int, switch: Switch, tree: FloodTree) -> Iterator[Rule]:
+    """Flood group addresses only: unicast IP in a broadcast frame would skip its chain."""
+    start = (PUSH_VLAN, set_label(tree.label))
+    for match in _GROUP_ADDRESSES:
+        group = fields(eth_dst=_GROUP_MAC, **match)
+        yield flow(dpid, Table.DESTINATIONS, 3, group, start, goto=Table.TRANSIT)
+    for eth_type in ETH_TYPES.values():
+        yield flow(dpid, Table.DESTINATIONS, 2, fields(eth_dst=_GROUP_MAC, eth_type=eth_type))
+    yield flow(dpid, Table.DESTINATIONS, 1, fields(eth_dst=_GROUP_MAC), start, goto=Table.TRANSIT)
+    spread = (*map(output, tree.ports.get(dpid, ())), POP_VLAN, *map(output, switch.edge_ports))
+    yield flow(dpid, Table.TRANSIT, 1, fields(vlan_vid=tree.label | VLAN_PRESENT), spread)
+
+
+def local_host_rules(host: Host) -> Iterator[Rule]:
+    """Rules on a host's own switch, which admit its frames and deliver to it."""
+    dpid, mac = host.dpid, host.mac
+    untagged = fields(in_port=host.port, eth_src=mac, vlan_vid=0)
+    yield flow(dpid, Table.SOURCES, 2, untagged, goto=Table.ADDRESSES)
+    yield flow(dpid, Table.HOSTS, 1, fields(eth_dst=mac), (output(host.port),))
+    for address in host.addresses:
+        text = str(address)
+        deliver = (set_field("eth_dst", mac), output(host.port))
+        yield flow(dpid, Table.DELIVERY, 1, sent_to(address), deliver)
+        if address.version == 4:
+            known = [fields(eth_src=mac, eth_type=ARP, arp_spa=text)]
+        else:
+            known = [fields(eth_src=mac, ipv6_src=text, **kind) for kind in _NEIGHBOUR_DISCOVERY]
+        for match in known:
+            yield flow(dpid, Table.ADDRESSES, 2, match, goto=Table.NAT_REPLIES)
+    if ipv4 := next((address for address in host.addresses if address.version == 4), None):
+        # The second half of an ARP answer for a NAT address; `steering` has the first.
+        answer = (
+            set_field("eth_src", GATEWAY_MAC),
+            set_field("eth_dst", mac),
+            set_field("arp_tha", mac),
+            set_field("arp_tpa", str(ipv4)),
+            output(IN_PORT),
+        )
+        yield flow(dpid, Table.DELIVERY, 1, fields(eth_src=mac, eth_type=ARP), answer)
+
+
+def destination_rules(dpid: int, host: Host) -> Iterator[Rule]:
+    """Rules that tell a switch with hosts of its own where this host is."""
+    to_host = fields(eth_dst=host.mac)
+    yield flow(dpid, Table.DESTINATIONS, 1, to_host, metadata=host.dpid, goto=Table.CLASSIFIER)
+    for address in host.addresses:
+        if address.version == 4 and address.packed[-1] == 0xFF:
+            # It looks like a subnet's broadcast address, and must not be flooded as one.
+            match = fields(eth_dst=_GROUP_MAC, eth_type=IPV4, ipv4_dst=str(address))
+            yield flow(dpid, Table.DESTINATIONS, 4, match)

@@ -1,0 +1,112 @@
+"""Flows, groups and meters as plain values.
+
+A rule compiled here and the same rule read back from a switch are equal, so the difference
+between two sets of rules is all that reconciling needs.
+"""
+
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from typing import Literal, NamedTuple
+
+FieldValue = int | str | tuple[int, int] | tuple[str, str]  # a pair is a value and its mask
+Fields = tuple[tuple[str, FieldValue], ...]
+
+IN_PORT = 0xFFFFFFF8
+CONTROLLER = 0xFFFFFFFD
+VLAN_PRESENT = 0x1000
+
+IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
+ICMP, TCP, UDP, IPV6_FRAGMENT, ICMPV6, SCTP = 1, 6, 17, 44, 58, 132
+ETH_TYPES = {4: IPV4, 6: IPV6}
+PORT_PROTOCOLS = {TCP: "tcp", UDP: "udp", SCTP: "sctp"}
+NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT = 135, 136
+
+
+class Action(NamedTuple):
+    kind: Literal["output", "group", "set", "push_vlan", "pop_vlan", "other"]
+    value: int | str = 0
+    field: str = ""
+
+
+Actions = tuple[Action, ...]
+PUSH_VLAN = Action("push_vlan")
+POP_VLAN = Action("pop_vlan")
+
+
+class Flow(NamedTuple):
+    """With no actions and no `goto`, a flow drops."""
+
+    dpid: int
+    table: int
+    priority: int
+    match: Fields
+    actions: Actions
+    goto: int | None
+    metadata: int | None
+    meter: int | None
+    cookie: int
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """A flow replaces the one with the same key."""
+        return self[:4]
+
+
+class Bucket(NamedTuple):
+    watch_port: int
+    actions: Actions
+
+
+class Group(NamedTuple):
+    """A fast-failover group: the first bucket whose port is up takes the packet."""
+
+    dpid: int
+    id: int
+    buckets: tuple[Bucket, ...]
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        return self.dpid, "group", self.id
+
+
+class Meter(NamedTuple):
+    """Drops above `rate` units a second."""
+
+    dpid: int
+    id: int
+    unit: Literal["kilobits", "packets"]
+    rate: int
+    burst: int
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        return self.dpid, "meter", self.id
+
+
+Rule = Flow | Group | Meter
+
+
+def fields(**values: FieldValue) -> Fields:
+    return tuple(sorted(values.items()))
+
+
+def sent_to(address: IPv4Address | IPv6Address) -> Fields:
+    return ("eth_type", ETH_TYPES[address.version]), (f"ipv{address.version}_dst", str(address))
+
+
+def output(port: int) -> Action:
+    return Action("output", port)
+
+
+def set_field(field: str, value: int | str) -> Action:
+    return Action("set", value, field)
+
+
+def set_label(label: int) -> Action:
+    return set_field("vlan_vid", label | VLAN_PRESENT)
+
+
+def prefix(network: IPv4Network | IPv6Network) -> FieldValue:
+    """A prefix in the form that a switch reports it: one address has no mask."""
+    if network.prefixlen == network.max_prefixlen:
+        return str(network.network_address)
+    return str(network.network_address), str(network.netmask)

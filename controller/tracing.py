@@ -1,0 +1,235 @@
+"""Follows a packet through the rules that the switches really hold."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from ipaddress import ip_address
+
+from pydantic import ValidationError
+
+from controller.demands import ChainEnd, Demand
+from controller.discovery.links import End
+from controller.engine import Engine
+from controller.proposal import Proposal
+from controller.rules.claims import Prefix
+from controller.rules.fabric import Address, Host
+from controller.rules.interpreter import Packet, Pipeline, Verdict
+from controller.rules.pipeline import Table, chain_mark, is_ours, read_cookie
+from controller.rules.steering import public_addresses
+from controller.rules.values import CONTROLLER, ETH_TYPES, ICMP, ICMPV6, PORT_PROTOCOLS, Rule
+from controller.service import NotFoundError, RequestError
+from controller.status import PacketDescription, Trace, TraceStep
+from controller.tags import GATEWAY_MAC, SLOT_PREFIX, NatPool, ServiceTag
+from controller.vnf.runtime import InstanceId
+from placement.definitions import Match
+
+_MOST_HOPS = 2_000
+_UNKNOWN_MAC = "02:00:00:00:00:00"
+_ECHO_REQUESTS = {ICMP: ("icmpv4_type", 8), ICMPV6: ("icmpv6_type", 128)}
+_DROPS = {
+    Table.SOURCES: "the sender is not known at this port",
+    Table.DESTINATIONS: "no host with the destination address has been discovered",
+    Table.CLASSIFIER: "it matches a chain that is not being served",
+    Table.FORWARDING: "there is no path to the destination's switch",
+    Table.HOSTS: "no host with the destination address is known on this switch",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Scene:
+    """The wiring, copied from the controller's state. The rules are the switches' own."""
+
+    proposal: Proposal
+    pool: NatPool
+    slots: Mapping[str, tuple[int, ...]]
+    links: Mapping[End, End]
+    live_ports: Mapping[int, frozenset[int]]
+    instances: Mapping[End, tuple[InstanceId, int]]  # with the port that a packet comes back by
+
+    @classmethod
+    def of(cls, engine: Engine) -> "Scene":
+        dpids, topology = engine.current.landscape.dpids, engine.topology
+        return cls(
+            engine.current,
+            engine.pool,
+            {name: rules.slots for name, rules in engine.tables.chains.items()},
+            {end: direction.target for end, direction in topology.links.leaving.items()},
+            {
+                dpid: frozenset(port.number for port in switch.ports.values() if port.up)
+                for dpid, switch in topology.switches.items()
+            },
+            {
+                End(dpids[instance.node], enter): (instance, leave)
+                for instance, ports in engine.instances.ports.items()
+                if instance.node in dpids
+                for enter, leave in (ports, ports[::-1])
+            },
+        )
+
+
+class Tracer:
+    """`read_rules` gives a switch's rules, or None if it is not connected."""
+
+    def __init__(self, scene: Scene, read_rules: Callable[[int], Iterable[Rule] | None]) -> None:
+        self._scene = scene
+        self._read_rules = read_rules
+        self._pipelines: dict[int, Pipeline | None] = {}
+        self._names = scene.proposal.landscape.names
+        self._hosts = scene.proposal.landscape.fabric.hosts
+
+    def chain(self, name: str, *, reply: bool = False) -> Trace:
+        """Trace a packet that the chain matches, between two known hosts at its ends."""
+        demand = self._scene.proposal.demands.get(name)
+        if demand is None:
+            raise NotFoundError(f"there is no chain named {name}")
+        example = self._example(demand)
+        if example is None:
+            obstacle = self._scene.proposal.obstacles.get(name)
+            reason = "no two discovered hosts at its ends fit its match; let them send something"
+            return Trace(False, name, (), obstacle.reason if obstacle else reason)
+        if not reply:
+            return self.packet(example)
+        client = ip_address(example.source)
+        public = public_addresses(self._scene.slots.get(name, ()), self._scene.pool)
+        seen = next((address for address in public if address.version == client.version), client)
+        answer = replace(example, source=example.destination, destination=str(seen))
+        return self.packet(
+            replace(answer, src_port=example.dst_port, dst_port=example.src_port), client
+        )
+
+    def packet(self, description: PacketDescription, client: Address | None = None) -> Trace:
+        """`client` is what a NAT would translate the destination back to."""
+        try:
+            source, destination = map(ip_address, (description.source, description.destination))
+            protocol = Match.model_validate({"protocol": description.protocol}).protocol or 0
+        except ValueError as error:
+            raise RequestError(f"cannot describe that packet: {_first_cause(error)}") from None
+        if source.version != destination.version:
+            raise RequestError("the source and the destination must both be IPv4, or both IPv6")
+        sender, receiver = map(self._host_with, (source, destination))
+        if sender is None:
+            raise RequestError(f"no host with the address {source} has been discovered")
+        version = source.version
+        protocol = ICMPV6 if (protocol, version) == (ICMP, 6) else protocol
+        packet: Packet = {
+            "eth_src": sender.mac,
+            "eth_dst": receiver.mac if receiver else _UNKNOWN_MAC,
+            "eth_type": ETH_TYPES[version],
+            "vlan_vid": 0,
+            "ip_proto": protocol,
+            "ip_dscp": description.dscp,
+            f"ipv{version}_src": str(source),
+            f"ipv{version}_dst": str(destination),
+        }
+        if name := PORT_PROTOCOLS.get(protocol):
+            packet |= {f"{name}_src": description.src_port, f"{name}_dst": description.dst_port}
+        elif protocol in _ECHO_REQUESTS:
+            packet.update([_ECHO_REQUESTS[protocol]])
+        return self._follow(packet, End(sender.dpid, sender.port), version, client)
+
+    def _follow(self, packet: Packet, at: End, version: int, client: Address | None) -> Trace:
+        steps: list[TraceStep] = []
+        chain = None
+
+        def dropped(reason: str) -> Trace:
+            return Trace(False, chain, (*steps, TraceStep("drop", node, reason)), reason)
+
+        for _ in range(_MOST_HOPS):
+            node = self._names.get(at.dpid, f"{at.dpid:x}")
+            pipeline = self._pipeline(at.dpid)
+            if pipeline is None:
+                return dropped("the switch is not connected, so its rules cannot be read")
+            verdict = pipeline.process(packet, at.port, self._scene.live_ports[at.dpid])
+            chain = chain or self._chain_of(verdict)
+            outputs = [output for output in verdict.outputs if output[0] != CONTROLLER]
+            if not outputs:
+                return dropped(self._why_dropped(verdict, chain))
+            port, packet = outputs[0]
+            detour = ", round a dead link" if verdict.failed_over else ""
+            steps.append(TraceStep("switch", node, f"port {at.port} to port {port}{detour}"))
+            out = End(at.dpid, port)
+            if port not in self._scene.live_ports[at.dpid]:
+                return dropped(f"port {port} is down")
+            if out in self._scene.instances:
+                instance, back = self._scene.instances[out]
+                steps.append(TraceStep("vnf", node, instance.vnf))
+                self._translate(packet, version, client)
+                at = End(at.dpid, back)
+            elif out in self._scene.links:
+                at = self._scene.links[out]
+            else:
+                receiver = f"{packet[f'ipv{version}_dst']} at {packet['eth_dst']}"
+                return Trace(True, chain, (*steps, TraceStep("host", node, receiver)))
+        return dropped("the rules make a loop")
+
+    def _translate(self, packet: Packet, version: int, client: Address | None) -> None:
+        mac, tag = str(packet["eth_dst"]), ServiceTag.from_mac(str(packet["eth_src"]))
+        if tag is None or not mac.startswith(SLOT_PREFIX):
+            return
+        slot = int(mac.removeprefix(SLOT_PREFIX).replace(":", ""), 16)
+        packet["eth_dst"] = GATEWAY_MAC
+        if not tag.reply:
+            packet[f"ipv{version}_src"] = str(self._scene.pool.addresses(slot)[version == 6])
+        elif client is not None:
+            packet[f"ipv{version}_dst"] = str(client)
+
+    def _why_dropped(self, verdict: Verdict, chain: str | None) -> str:
+        if verdict.no_live_port:
+            return "the link is down, and so is the way round it"
+        if verdict.missed is not None and verdict.missed != Table.LEARNING:
+            return f"no rule in table {verdict.missed} matches it"
+        last = [flow for flow in verdict.matched if flow.table != Table.LEARNING][-1]
+        if not is_ours(last):
+            place = f"table {last.table}, priority {last.priority}"
+            return f"a rule that is not Chainloom's takes it ({place})"
+        if obstacle := self._scene.proposal.obstacles.get(chain or ""):
+            return f"chain {chain} is {obstacle.state}: {obstacle.reason}"
+        table = Table(last.table)
+        return _DROPS.get(table, f"table {table} ({table.name.lower()}) has no rule for it")
+
+    def _chain_of(self, verdict: Verdict) -> str | None:
+        for flow in verdict.matched:
+            if counted := read_cookie(flow.cookie):
+                names = self._scene.proposal.demands
+                return next((name for name in names if chain_mark(name) == counted[0]), None)
+        return None
+
+    def _pipeline(self, dpid: int) -> Pipeline | None:
+        if dpid not in self._pipelines:
+            rules = self._read_rules(dpid)
+            self._pipelines[dpid] = None if rules is None else Pipeline(rules)
+        return self._pipelines[dpid]
+
+    def _host_with(self, address: Address) -> Host | None:
+        return next((host for host in self._hosts if address in host.addresses), None)
+
+    def _example(self, demand: Demand) -> PacketDescription | None:
+        claim = demand.claim
+        for version in claim.versions if claim else ():
+            assert claim is not None
+            for client, source in self._addresses(demand.source, claim.src, version):
+                for server, destination in self._addresses(demand.target, claim.dst, version):
+                    if server != client:
+                        protocol = ICMP if claim.protocol is None else claim.protocol
+                        ports = (claim.src_port or (40_000,))[0], (claim.dst_port or (40_001,))[0]
+                        return PacketDescription(
+                            source, destination, str(protocol), *ports, claim.dscp or 0
+                        )
+        return None
+
+    def _addresses(
+        self, end: ChainEnd, within: Prefix | None, version: int
+    ) -> list[tuple[Host, str]]:
+        found = [
+            (host, address)
+            for host in self._hosts
+            if host.dpid == end.dpid and end.mac in (None, host.mac)
+            for address in host.addresses
+            if address.version == version and (within is None or address in within)
+        ]
+        return [(host, str(a)) for host, a in sorted(found, key=lambda pair: pair[1].is_link_local)]
+
+
+def _first_cause(error: ValueError) -> str:
+    if isinstance(error, ValidationError):
+        return error.errors()[0]["msg"].removeprefix("Value error, ")
+    return str(error)
