@@ -52,7 +52,7 @@ def _node_table(problem: Problem, plan: Plan, costs: Costs) -> Table:
     hosted: dict[str, list[str]] = {}
     for (vnf, name), instance in costs.instances.items():
         hosted.setdefault(name, []).append(f"{vnf}={cores(instance.nanocores)}")
-    rows = []
+    rows: list[list[str | Text]] = []
     for name in plan.active_nodes:
         load, nanocores = costs.nodes[name], problem.network.nodes[name].nanocores
         rows.append(
@@ -79,7 +79,8 @@ def _chain_tables(
         causes |= {"+ Context switching": "context_switch_ns", "+ Upscaling": "upscaling_ns"}
     else:
         causes["+ Queueing"] = "queueing_ns"
-    routes, latencies = [], []
+    routes = []
+    latencies: list[list[str | Text]] = []
     for chain in chains:
         name, latency = styled(chain.name, "bold"), costs.chains[chain.name]
         routes.append([name, _route(chain, plan.embeddings[chain.name], arrow)])

@@ -83,12 +83,16 @@ class LinkDefinition(Entry):
 
     @field_validator("between", mode="before")
     @classmethod
-    def _two_different_nodes(cls, ends: object) -> object:
+    def _two_nodes(cls, ends: object) -> object:
         if not isinstance(ends, list | tuple) or len(ends) != 2:
             raise ValueError("expected two nodes, as in [SEAT, NEWY]")
-        if isinstance(ends[0], str) and ends[0] == ends[1]:
-            raise ValueError("a link must join two different nodes")
         return ends
+
+    @model_validator(mode="after")
+    def _no_loop(self) -> Self:
+        if len(self.ends) == 1:
+            raise ValueError("a link must join two different nodes")
+        return self
 
     @property
     def ends(self) -> frozenset[str]:

@@ -30,6 +30,7 @@ _NS_PER_UNIT = {
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 # Sums of the largest values must stay inside a solver's 64-bit integers.
 _LARGEST = 10**15
+_LONGEST_NUMBER = 100
 _LONGEST_QUOTE = 60
 
 
@@ -42,7 +43,7 @@ def scalar(value: object) -> str:
     """The text of a single value."""
     if isinstance(value, dict | list | tuple):
         found = "a mapping" if isinstance(value, dict) else "a list"
-        raise ValueError(f"expected a single value, found {found}")
+        raise ValueError(f"expected a single value, found {found}; text with brackets needs quotes")
     if not (text := str(value).strip()):
         raise ValueError("has no value")
     return text
@@ -54,7 +55,7 @@ def _split_unit(text: str) -> tuple[Decimal, str]:
             f"{quote(text)} has a comma, which could mark thousands or decimals; "
             "write digits and a point only, as in 1000 or 0.4"
         )
-    if not (found := _NUMBER.fullmatch(text)):
+    if len(text) > _LONGEST_NUMBER or not (found := _NUMBER.fullmatch(text)):
         finite = "finite " if text.lower().strip("+-.") in ("nan", "inf", "infinity") else ""
         raise ValueError(f"{quote(text)} is not a {finite}number")
     return Decimal(found[1]), found[2]

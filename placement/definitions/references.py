@@ -68,7 +68,7 @@ class Scope:
         """The VNFs in text such as NAT-FW-TM. A name with a hyphen of its own stays whole."""
         if spelling := self.vnfs.get(text.casefold()):
             return [spelling]
-        run = []
+        run: list[str] = []
         for word in _SEPARATOR.split(text):
             parts = word.split("-")
             _check_length(len(run) + len(parts))

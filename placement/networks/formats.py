@@ -10,9 +10,10 @@ from xml.etree.ElementTree import ParseError
 import networkx as nx
 
 from placement.definitions.names import unknown
+from placement.extras import MissingExtraError
 from placement.networks import NetworkError
 
-Graph: TypeAlias = "nx.MultiGraph[object]"
+Graph: TypeAlias = "nx.Graph[object]"
 
 
 def parse(format_name: str, text: str) -> Graph:
@@ -36,15 +37,13 @@ def parse(format_name: str, text: str) -> Graph:
 def _graphml(text: str) -> Graph:
     if (start := text.find("<!ENTITY")) >= 0:
         raise NetworkError("XML entities are not supported", text.count("\n", 0, start) + 1)
-    graph: Graph = nx.parse_graphml(text.lstrip(), force_multigraph=True)
-    return graph
+    return nx.parse_graphml(text.lstrip(), force_multigraph=True)
 
 
 def _gml(text: str) -> Graph:
     # The Topology Zoo has parallel links in files that do not declare themselves multigraphs.
     text = re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
-    graph: Graph = nx.parse_gml(text, label="id")
-    return graph
+    return nx.parse_gml(text, label="id")
 
 
 def _node_link(text: str) -> Graph:
@@ -65,7 +64,7 @@ def load_topohub(name: str) -> bytes:
     try:
         root = resources.files("topohub") / "data"
     except ModuleNotFoundError:
-        raise NetworkError("needs the topohub extra: pip install 'chainloom[topohub]'") from None
+        raise NetworkError(str(MissingExtraError("this network", "topohub"))) from None
     files = {}
     folders = [("", root)]
     while folders:

@@ -24,10 +24,11 @@ def draw_loads(axes: Axes, problem: Problem, plan: Plan, costs: Costs) -> None:
         title = f"Cores of the {_MOST_BARS} busiest of {len(names)} active nodes"
         names = sorted(names, key=lambda name: -costs.nodes[name].used_nanocores)[:_MOST_BARS]
     sizes = {key: instance.nanocores for key, instance in costs.instances.items()}
-    used = dict.fromkeys(vnf for vnf, _ in sizes)
+    used = {vnf for vnf, _ in sizes}
     parts = [
         (label(vnf), colour, [sizes.get((vnf, name), 0) for name in names])
-        for vnf, colour in zip(used, cycle(PALETTE))
+        for vnf, colour in zip(problem.network.vnfs, cycle(PALETTE))
+        if vnf in used
     ]
     loads = [costs.nodes[name] for name in names]
     parts += [

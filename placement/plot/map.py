@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
-from math import cos, hypot, radians
+from math import atan2, cos, hypot, radians, sin
 from statistics import fmean
 
 import networkx as nx
@@ -47,7 +47,7 @@ def draw_map(
         labelspacing=0.9,
     )
     axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.1)
+    axes.margins(0.14)
     axes.set_axis_off()
 
 
@@ -110,16 +110,22 @@ def _draw_nodes(
             keys.append((title, dots))
 
     labelled = network.nodes if not crowded else plan.active_nodes[:_MOST_LABELS]
+    rises: dict[str, list[float]] = {name: [] for name in network.nodes}
+    for a, b in network.links:
+        rises[a].append(sin(atan2(points[b][1] - points[a][1], points[b][0] - points[a][0])))
     for name in labelled:
+        # The label goes on the side that the node's steepest link leaves free.
+        below = max(rises[name], key=abs, default=0) > 0
         text = label(name)
         if name in active:
             text += f" {costs.nodes[name].used_nanocores / network.nodes[name].nanocores:.0%}"
         axes.annotate(
             text,
             points[name],
-            xytext=(0, 8 if crowded else 12),
+            xytext=(0, (6 if crowded else 10) * (-1 if below else 1)),
             textcoords="offset points",
             ha="center",
+            va="top" if below else "bottom",
             color=INK if name in active else "#5b636e",
             weight="bold" if name in active else "normal",
             path_effects=[withStroke(linewidth=3, foreground="white")],
@@ -137,14 +143,17 @@ def _draw_paths(axes: Axes, plan: Plan, points: Mapping[str, Point]) -> list[tup
             lanes.setdefault((min(hop), max(hop)), {})[colour] = None
         ends = f"{label(embedding.path[0])} \u2192 {label(embedding.path[-1])}"
         keys.append((f"{label(name)}\n{ends}", Line2D([], [], color=colour, linewidth=2.5)))
-    figure = axes.get_figure(root=True)
     for (a, b), colours in lanes.items():
         (x1, y1), (x2, y2) = points[a], points[b]
         length = hypot(x2 - x1, y2 - y1) or 1
         for lane, colour in enumerate(colours):
             shift = (lane - (len(colours) - 1) / 2) * _LANE_POINTS / length
             beside = offset_copy(
-                axes.transData, figure, (y1 - y2) * shift, (x2 - x1) * shift, units="points"
+                axes.transData,
+                axes.figure.figure,
+                (y1 - y2) * shift,
+                (x2 - x1) * shift,
+                units="points",
             )
             axes.add_artist(
                 Line2D([x1, x2], [y1, y2], color=colour, linewidth=2, transform=beside, zorder=2)

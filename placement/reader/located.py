@@ -50,17 +50,17 @@ class Located(NamedTuple):
 
     def child(self, step: str | int) -> "Located":
         """The value under a key or at an index. One that is absent stands where this one does."""
-        value: Value = self.value
-        line = self.line
+        parent = self.value
         if isinstance(step, int):
-            if isinstance(value, List) and step < len(value):
-                value, line = value[step], value.lines[step]
-            return Located(value, self.file, line, f"{self.field}[{step}]")
-        if isinstance(value, Map) and step in value:
-            value, line = value[step], value.lines[step]
-        else:
-            value = ""
-        return Located(value, self.file, line, f"{self.field}.{step}" if self.field else step)
+            field = f"{self.field}[{step}]"
+            if isinstance(parent, List) and step < len(parent):
+                return Located(parent[step], self.file, parent.lines[step], field)
+            # A single value may stand for a list of one.
+            return Located(parent, self.file, self.line, field)
+        field = f"{self.field}.{step}" if self.field else step
+        if isinstance(parent, Map) and step in parent:
+            return Located(parent[step], self.file, parent.lines[step], field)
+        return Located("", self.file, self.line, field)
 
     def has(self, key: str) -> bool:
         return isinstance(self.value, Map) and key in self.value

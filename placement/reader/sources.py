@@ -43,7 +43,7 @@ class Source:
 def load_sources(paths: Iterable[str | os.PathLike[str]]) -> list[Source]:
     """Load files, "-" for standard input, `builtin:NAME` and `topohub:NAME`."""
     sources, faults = [], []
-    for name in dict.fromkeys(map(os.fspath, paths)):
+    for name in dict.fromkeys(os.fspath(path) for path in paths):
         try:
             sources.append(Source("<stdin>" if name == "-" else name, _load(name)))
         except OSError as error:

@@ -18,6 +18,7 @@ MAX_DEPTH = 32
 ALIAS_ALLOWANCE = 100_000
 ALIAS_FACTOR = 50
 _CHARACTERS_PER_VALUE = 64
+_TOO_DEEP = f"nesting is deeper than {MAX_DEPTH} levels"
 _MERGE_KEY = "<<"
 _STANDARD_TAG = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|bool|null|map|seq)")
 _Parser = yaml.CBaseLoader if yaml.__with_libyaml__ else yaml.BaseLoader
@@ -106,7 +107,7 @@ class _Builder:
 
     def _start(self, value: Map | List, event: Any) -> None:
         if len(self._open) > MAX_DEPTH:
-            raise refusal(self._file, value.line, f"nesting is deeper than {MAX_DEPTH} levels")
+            raise refusal(self._file, value.line, _TOO_DEEP)
         if event.tag:
             self._check_tag(event.tag, value.line)
         self._open.append(_Open(value, event.anchor, self._written + self._repeated))
@@ -198,7 +199,10 @@ def _syntax_error(file: str, text: str, error: yaml.MarkedYAMLError) -> Definiti
     number = min(number, len(lines) - 1)
     indentation = re.split(r"[^\s-]", lines[number], maxsplit=1)[0]
     cause = f"not valid YAML: {error.problem}"
-    if "\t" in indentation:
+    if "nesting depth" in cause:
+        # libyaml reads ahead, and may meet its own limit before we meet ours.
+        cause = _TOO_DEEP
+    elif "\t" in indentation:
         cause = "a tab is used as indentation; YAML needs spaces"
     elif "\u00a0" in indentation:
         cause = "a no-break space is used as indentation; YAML needs plain spaces"
