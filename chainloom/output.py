@@ -25,6 +25,8 @@ EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
 # Piped output is for grep and logs, so its rows are not wrapped.
 _PIPED_WIDTH = 100_000
+# The line end, and the joiners that Persian and emoji are spelt with.
+_HARMLESS = "\n\u200c\u200d"
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
@@ -57,7 +59,7 @@ def printable(text: str) -> str:
     """Text with its control characters spelt out, so that it cannot drive the terminal."""
     if text.isprintable():
         return text
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() or c in _HARMLESS else ascii(c)[1:-1] for c in text)
 
 
 def plain(text: str) -> str:

@@ -11,6 +11,8 @@ from pydantic import BeforeValidator, WithJsonSchema
 from placement.definitions.quantities import quote, scalar
 
 MAX_NAME_LENGTH = 200
+# Persian and emoji are spelt with these two invisible characters.
+_JOINERS = dict.fromkeys((0x200C, 0x200D))
 _MOST_LISTED = 14
 _MOST_COMPARED = 2_000
 
@@ -20,9 +22,10 @@ def read_name(value: object) -> str:
     name = unicodedata.normalize("NFC", scalar(value))
     if len(name) > MAX_NAME_LENGTH:
         raise ValueError(f"a name has at most {MAX_NAME_LENGTH} characters")
-    if not name.isprintable():
-        name = name.replace("\u00a0", " ")
-    if not name.isprintable():
+    if name.isprintable():
+        return name
+    name = name.replace("\u00a0", " ")
+    if not name.translate(_JOINERS).isprintable():
         raise ValueError(f"the name {quote(name)} has a control or invisible character")
     return name
 

@@ -12,7 +12,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 from matplotlib.transforms import offset_copy
 
 from placement.costs import Costs
@@ -128,7 +127,7 @@ def _draw_nodes(
             va="top" if below else "bottom",
             color=INK if name in active else "#5b636e",
             weight="bold" if name in active else "normal",
-            path_effects=[withStroke(linewidth=3, foreground="white")],
+            bbox={"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.8},
             zorder=6 if name in active else 5,
         )
     return keys

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 from placement.definitions.names import nearest, unknown
 from placement.definitions.quantities import quote
 from placement.reader.faults import Fault, Faults
-from placement.reader.tree import List, Map, Value
+from placement.reader.tree import NO_BREAK_SPACE, List, Map, Value
 
 if TYPE_CHECKING:
     from pydantic_core import ErrorDetails
@@ -99,10 +99,10 @@ def likely_key(key: str, keys: Sequence[str]) -> str | None:
 
 
 def unknown_key(key: str, keys: Sequence[str]) -> str:
+    if "\u00a0" in key:
+        return NO_BREAK_SPACE
     if key.partition(":")[0] in keys:
         return f"unknown key {quote(key)}; put a space after the colon"
-    if key[:1] == "\u00a0":
-        return "a no-break space is used as indentation; YAML needs plain spaces"
     if meant := likely_key(key, keys):
         return f"unknown key {quote(key)}; did you mean {quote(meant)}?"
     return unknown("key", key, keys)

@@ -1,6 +1,7 @@
 """The bytes of a file, and their text whatever encoding an editor saved them in."""
 
 import codecs
+import logging
 import os
 import re
 import sys
@@ -14,6 +15,8 @@ from placement.reader.faults import DefinitionError, Fault, refusal
 MAX_FILE_BYTES = 64 * 2**20
 BUILTIN_PREFIX = "builtin:"
 TOPOHUB_PREFIX = "topohub:"
+_LEGACY = "windows-1252"
+_log = logging.getLogger(__name__)
 _DATA = Path(__file__).parent.parent / "data"
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -82,6 +85,8 @@ def decode(source: Source) -> str:
         line = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
         cause = f"the byte 0x{error.object[error.start]:02x} is not {encoding} text"
         raise refusal(source.name, line, f"{cause}; save the file as UTF-8") from None
+    if encoding == _LEGACY:
+        _vet_legacy_text(source.name, text)
     # Files joined by `cat` keep their byte-order marks, and DOS ends a file with Ctrl-Z.
     text = re.sub("\r+\n?", lambda ends: "\n" * (1 if "\n" in ends[0] else len(ends[0])), text)
     return text.replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
@@ -99,5 +104,13 @@ def _encoding(data: bytes) -> str:
     except UnicodeDecodeError:
         # A file that is partly UTF-8 is damaged; reading it as Windows-1252 would hide that.
         if data.decode(errors="ignore").isascii():
-            return "windows-1252"
+            return _LEGACY
     return "utf-8"
+
+
+def _vet_legacy_text(file: str, text: str) -> None:
+    """Nothing marks a code page, but only other scripts give whole words of accented letters."""
+    if word := re.search("[\u00a1-\u02dc]{4}", text):
+        line = text.count("\n", 0, word.start()) + 1
+        raise refusal(file, line, f"is neither UTF-8 nor {_LEGACY} text; save the file as UTF-8")
+    _log.warning("%s: not UTF-8, so it is read as %s", file, _LEGACY)

@@ -18,6 +18,8 @@ MAX_DEPTH = 32
 ALIAS_ALLOWANCE = 100_000
 ALIAS_FACTOR = 50
 _CHARACTERS_PER_VALUE = 64
+NO_BREAK_SPACE = "a no-break space stands where YAML needs a plain space"
+_ODD_SPACE = re.compile("(?:^ *|[:-])\u00a0")
 _TOO_DEEP = f"nesting is deeper than {MAX_DEPTH} levels"
 _MERGE_KEY = "<<"
 _STANDARD_TAG = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|bool|null|map|seq)")
@@ -204,8 +206,10 @@ def _syntax_error(file: str, text: str, error: yaml.MarkedYAMLError) -> Definiti
         cause = _TOO_DEEP
     elif "\t" in indentation:
         cause = "a tab is used as indentation; YAML needs spaces"
-    elif "\u00a0" in indentation:
-        cause = "a no-break space is used as indentation; YAML needs plain spaces"
+    elif odd := [n for n in (number, max(number - 1, 0)) if _ODD_SPACE.search(lines[n])]:
+        number, cause = odd[0], NO_BREAK_SPACE
+    elif lines[number].startswith("```"):
+        cause = "a Markdown fence is not YAML; remove the lines of backticks"
     elif error.context and error.context_mark and error.context_mark.line != number:
         cause += f" {error.context} that starts on line {error.context_mark.line + 1}"
     return refusal(file, number + 1, cause)

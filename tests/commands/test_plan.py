@@ -154,7 +154,8 @@ def test_piped_plan_has_no_colour_and_loads_nothing_heavy() -> None:
         capture_output=True,
         check=True,
     )
-    assert r"S\xe3o a > b[FW TM] > c" in _rows(done.stdout.decode())
+    assert rb"S\xe3o" in done.stdout
+    assert b"a > b[FW TM] > c" in done.stdout
     assert b"\x1b" not in done.stdout
     imported = {line.split("|")[-1].strip() for line in done.stderr.decode().splitlines()}
     assert "pydantic" in imported

@@ -1,16 +1,16 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import pytest
 
 from placement.extras import MissingExtraError
+from placement.model import Plan, Problem
 from placement.reader import read_files
 from placement.saved import dump_plan, load_plan
 from placement.solvers import solve
-from tests.api.support import serving
+from tests.api.support import FakeService, serving
 from tests.commands.support import run
 
 # HCA takes 7 nodes here, and the optimum is 6.
@@ -123,7 +123,11 @@ def test_definitions_are_not_a_plan() -> None:
 
 
 def test_placement_over_http(saved: Saved, tmp_path: Path) -> None:
-    with serving(SimpleNamespace(placement=lambda: load_plan(saved)), tmp_path) as served:
+    class Running(FakeService):
+        def placement(self) -> tuple[Problem, Plan]:
+            return load_plan(saved)
+
+    with serving(Running(), tmp_path) as served:
         result = run("validate", "--url", served.url, "-t", 100)
     assert result.stdout == (
         "Valid: 8 of 8 chains placed on 7 nodes. The optimum is 6: a gap of 1 node (17%).\n"

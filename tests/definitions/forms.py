@@ -50,6 +50,7 @@ HOSTILE_NAMES = (
     "=1+1",
     "$a$",
     ":smile:",
+    "\U0001f469\u200d\U0001f52c",
 )
 
 
@@ -283,6 +284,13 @@ REFUSED = [
     Refused("python tag", text(users="!!python/name:os.getpid ''").encode(), 13, "", "tag"),
     Refused("binary", b"nodes:\n\x01\x02", 2, "", "control character"),
     Refused("mixed encodings", "# é\n".encode() + "# é".encode("cp1252"), 2, "", "0xe9"),
+    Refused(
+        "other code page", text(name="Москва").encode("cp1251"), 9, "", "save the file as UTF-8"
+    ),
+    Refused(
+        "no-break space", text().replace("users: ", "users:\u00a0").encode(), 13, "", "no-break"
+    ),
+    Refused("markdown fence", f"```yaml\n{text()}```".encode(), 1, "", "Markdown"),
     Refused("alias bomb", _BOMB.encode(), 6, "", "aliases expand"),
     Refused("merge bomb", _MERGE_BOMB.encode(), 14, "", "aliases expand"),
     Refused("alias to itself", b"chains: &a [*a]", 1, "", "no complete anchor"),
