@@ -81,7 +81,8 @@ class Emulator:
             switch.start([])
         _Switch.batchStartup(self._net.switches, run=_run_shell)
         self._shape(layout.cables)
-        self._relay.start()
+        if self._relayed:
+            self._relay.start()
         return {name: self._net[host.label].pid for name, host in layout.hosts.items()}
 
     def set_delay(self, cable: Cable, delay_ns: int) -> None:

@@ -70,6 +70,11 @@ class Layout:
             raise LabError(f"the lab has no node {node!r}")
         return self.switches[node]
 
+    def far_ends(self) -> dict[str, str]:
+        """For each interface on a link, the node that it leads to."""
+        pairs = (pair for cable in self.cables for pair in (cable.ends, cable.ends[::-1]))
+        return {near.interface: far.switch.node for near, far in pairs}
+
     def cable(self, node: str, other: str) -> Cable:
         for cable in self.cables:
             if {end.switch.node for end in cable.ends} == {node, other}:

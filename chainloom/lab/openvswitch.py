@@ -1,5 +1,8 @@
 """A sandbox's own Open vSwitch daemons."""
 
+from contextlib import suppress
+from pathlib import Path
+
 from chainloom.lab.keeper import OVS_RUN_DIRECTORY
 from chainloom.lab.sandbox import Sandbox
 
@@ -19,3 +22,12 @@ def start_daemons(sandbox: Sandbox) -> None:
     sandbox.run(*daemon("ovsdb-server"), database, f"--remote=punix:{OVS_RUN_DIRECTORY}/db.sock")
     sandbox.run("ovs-vsctl", "--no-wait", "init")
     sandbox.run("nice", f"--adjustment={FORWARDING_NICENESS}", *daemon("ovs-vswitchd"))
+    root = Path(f"/proc/{sandbox.pid}/root")
+    pid = int((root / OVS_RUN_DIRECTORY.relative_to("/") / "ovs-vswitchd.pid").read_text())
+    favour_session(root / f"proc/{pid}")
+
+
+def favour_session(process: Path) -> None:
+    """Most kernels share time among sessions first, so `nice` alone counts only within one."""
+    with suppress(OSError):
+        (process / "autogroup").write_text(str(FORWARDING_NICENESS))

@@ -17,6 +17,9 @@ import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
+
+from chainloom.lab.openvswitch import FORWARDING_NICENESS, favour_session
 
 _TUNSETIFF = 0x4004_54CA
 _TUNSETCARRIER = 0x4004_54E2
@@ -71,7 +74,8 @@ class Relay:
 
     def _run(self) -> None:
         with suppress(PermissionError):
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), -15)
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), FORWARDING_NICENESS)
+        favour_session(Path("/proc/self"))
         while True:
             # epoll rounds its timeout up to a millisecond; select on it keeps microseconds.
             select.select([self._poller], [], [], self._deliver())

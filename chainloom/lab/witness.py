@@ -24,10 +24,16 @@ class Visit(NamedTuple):
 
 
 class Witness(Capture):
-    """A capture on the switch ports of every instance of these VNFs, now and to come."""
+    """A capture on the ports of every instance of these VNFs, and with `links` on those too."""
 
-    def __init__(self, lab: Lab, vnfs: Iterable[str]) -> None:
-        super().__init__(lab.sandbox.network, after_index=lab.last_interface_index, snap=256)
+    def __init__(self, lab: Lab, vnfs: Iterable[str], *, links: bool = False) -> None:
+        after_index = 1 if links else lab.last_interface_index
+        super().__init__(lab.sandbox.network, after_index=after_index, snap=256)
+        self._far_ends = lab.layout.far_ends()
+        self._other_ports = {
+            *self._far_ends,
+            *(h.port.interface for h in lab.layout.hosts.values()),
+        }
         names = Names(lab.controller.state_dir)
         self._ports: dict[str, Visit] = {}
         for vnf in vnfs:
@@ -38,9 +44,12 @@ class Witness(Capture):
 
     def visits(self, marker: bytes) -> list[Visit]:
         """Where the packet with this payload went, in order. Retransmissions are left out."""
-        frames = self._entering(marker)
-        first = [f for f in frames if _identification(f) == _identification(frames[0])]
-        return [self.port_of(frame) for frame in first]
+        return [self.port_of(frame) for frame in _first_packet(self._entering(marker))]
+
+    def hops(self, marker: bytes) -> list[str]:
+        """The nodes that it came to over a link, in order."""
+        sent = [f for f in self.frames(marker) if f.outgoing and f.interface in self._far_ends]
+        return [self._far_ends[frame.interface] for frame in _first_packet(sent)]
 
     def visits_by_marker(self) -> dict[bytes, list[Visit]]:
         """The same for every marked packet, in one pass."""
@@ -55,7 +64,12 @@ class Witness(Capture):
         return self._ports.get(frame.interface, Visit(frame.interface, "?", "inside"))
 
     def _entering(self, marker: bytes) -> list[Frame]:
-        return [frame for frame in self.frames(marker) if frame.outgoing]
+        frames = self.frames(marker)
+        return [f for f in frames if f.outgoing and f.interface not in self._other_ports]
+
+
+def _first_packet(frames: list[Frame]) -> list[Frame]:
+    return [frame for frame in frames if _identification(frame) == _identification(frames[0])]
 
 
 def _identification(frame: Frame) -> int | None:

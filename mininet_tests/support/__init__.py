@@ -31,6 +31,7 @@ Packets are told apart by a marker in their payload:
         exchange = talk.exchange()        # .request, .reply, .seen_from; or TimeoutError
         assert talk.transfer(10_000_000)
     witness.visits(exchange.request)      # [Visit(vnf, node, side), ...]
+    witness.hops(exchange.request)        # ["B", "C"], from lab.witness(links=True)
 
     with lab.capture("h3") as capture: ...            # capture.frames(marker); no name: switches
 

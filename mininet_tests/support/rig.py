@@ -67,9 +67,9 @@ class Rig(Lab):
         """The named network namespaces in the lab, which are the VNF instances."""
         return sorted(os.listdir(f"/proc/{self.sandbox.pid}/root/run/netns"))
 
-    def witness(self, *more_vnfs: str) -> Witness:
+    def witness(self, *more_vnfs: str, links: bool = False) -> Witness:
         """Name any VNF that is neither built in nor in the lab's YAML."""
-        return Witness(self, [*self.definitions.vnf_names, *more_vnfs])
+        return Witness(self, [*self.definitions.vnf_names, *more_vnfs], links=links)
 
     def capture(self, host: str | None = None) -> Capture:
         """At a host, or else on every switch port."""

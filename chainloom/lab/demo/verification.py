@@ -14,7 +14,7 @@ from controller.status import ChainStatus
 PORT = 7000
 TRANSFER_BYTES = 250_000
 # Switches and VNFs take real time too, which the links' delays do not include.
-ALLOWANCE_MS = 5.0
+ALLOWANCE_MS_A_HOP = 2.0
 _FEWEST_SAMPLES = 10
 _SAMPLING_SECONDS = 10.0
 
@@ -58,7 +58,7 @@ def verify(lab: Lab, chain: ChainStatus) -> Result:
 
 def _follow_packets(lab: Lab, talk: Conversation, result: Result) -> None:
     chain = result.chain
-    with Witness(lab, {instance.vnf for instance in lab.status().instances}) as witness:
+    with Witness(lab, {instance.vnf for instance in lab.status().instances}, links=True) as witness:
         exchange = talk.exchange()
     placed = list(zip(chain.vnfs, chain.nodes, strict=True))
     directions = {
@@ -72,6 +72,8 @@ def _follow_packets(lab: Lab, talk: Conversation, result: Result) -> None:
                 f"a {talk.protocol.upper()} {direction} crossed {describe(seen)}, "
                 f"not {describe(expected)}"
             )
+    if (path := (chain.source, *witness.hops(exchange.request))) != chain.path:
+        result.problems.append(f"a {talk.protocol.upper()} request went by {' > '.join(path)}")
     result.client_address, result.seen_from = talk.client.getsockname()[0], exchange.seen_from
     if exchange.seen_from == result.client_address or exchange.seen_from not in chain.nat_addresses:
         result.problems.append(f"the server saw {exchange.seen_from}, which is not its NAT's")
@@ -92,7 +94,8 @@ def _measure_latency(lab: Lab, talk: Conversation, result: Result) -> None:
     if abs(links_ms - (chain.propagation_ms or 0)) > 0.001:
         result.problems.append(f"its links take {links_ms} ms, not {chain.propagation_ms} ms")
 
-    most_ms = min(links_ms + ALLOWANCE_MS, chain.max_latency_ms)
+    hops = len(chain.path) + len(chain.vnfs)
+    most_ms = min(links_ms + hops * ALLOWANCE_MS_A_HOP, chain.max_latency_ms)
     samples: list[float] = []
     deadline = time.monotonic() + _SAMPLING_SECONDS
     while len(samples) < _FEWEST_SAMPLES or (
