@@ -1,17 +1,18 @@
 """What instances cost: starting, resizing and polling them, and a frame's time in each kind.
 
-Run as root: python -m benchmarks.vnfs
+Needs root. It runs itself again inside a sandbox that has its own Open vSwitch.
 """
 
+import itertools
 import socket
 import statistics
 import struct
 import sys
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from benchmarks.figures import Figure, report, timed
 from chainloom.lab.openvswitch import start_daemons
 from chainloom.lab.sandbox import Sandbox
 from controller import tags
@@ -24,7 +25,7 @@ from placement.definitions import Definitions
 
 BUILT_IN = ("NAT", "FW", "TM", "IDPS", "WOC", "VOC")
 BRIDGES = 10
-FRAMES = 5_000
+FRAMES = 200
 
 
 def instances(count: int) -> list[InstanceSpec]:
@@ -37,9 +38,7 @@ def instances(count: int) -> list[InstanceSpec]:
 
 
 def milliseconds(action: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    action()
-    return (time.perf_counter() - start) * 1000
+    return timed(action)[0] * 1000
 
 
 def ensure_ms(runtime: Runtime, specs: Sequence[InstanceSpec]) -> float:
@@ -50,7 +49,7 @@ def ensure_ms(runtime: Runtime, specs: Sequence[InstanceSpec]) -> float:
     return milliseconds(ensure)
 
 
-def measure_changes(settings: Settings) -> None:
+def changes(settings: Settings) -> Iterator[Figure]:
     runtime = open_runtime(settings)
     specs = instances(60)
 
@@ -73,7 +72,7 @@ def measure_changes(settings: Settings) -> None:
         for _ in range(3)
     ]
     for step in rounds[0]:
-        print(f"{step:24}{statistics.median(each[step] for each in rounds):9.1f} ms")
+        yield Figure(f"Instances: {step}", statistics.median(each[step] for each in rounds), "ms")
 
 
 def full_size_frame() -> bytes:
@@ -91,13 +90,15 @@ def frame_microseconds(entrance: str, way_out: str) -> float:
     arrived = Path(f"/sys/class/net/{way_out}/statistics/rx_packets")
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as sender:
         sender.bind((entrance, 0))
-        runs = [milliseconds(lambda: [sender.send(frame) for _ in range(FRAMES)]) for _ in range(5)]
+        runs = [
+            milliseconds(lambda: [sender.send(frame) for _ in range(FRAMES)]) for _ in range(100)
+        ]
     if int(arrived.read_text()) != len(runs) * FRAMES:
         raise SystemExit("frames were lost")
-    return statistics.median(runs) * 1000 / FRAMES
+    return min(runs) * 1000 / FRAMES
 
 
-def measure_frames(settings: Settings) -> None:
+def frames(settings: Settings) -> Iterator[Figure]:
     specs = {spec.id.vnf: spec for spec in instances(5)}
     many = {"signatures": tuple(f"ATTACK-{number}" for number in range(20))}
     specs["IDPS, 20 signatures"] = replace(
@@ -111,25 +112,26 @@ def measure_frames(settings: Settings) -> None:
     switch.refresh()
     switch.detach([port for pair in ports.values() for port in pair])
     costs = {label: frame_microseconds(*pair) for label, pair in ports.items()}
+    plain = costs.pop("WOC")
+    yield Figure("A full-size frame through plain forwarding", plain, "µs")
     for label, cost in costs.items():
-        print(
-            f"{label:24}{cost:9.1f} µs a frame, {cost / costs['WOC']:5.1f} times plain forwarding"
-        )
+        yield Figure(f"{label}, against plain forwarding", cost / plain, "times")
     runtime.ensure(())
 
 
 def main() -> None:
     if state_dir := sys.argv[1:]:
-        measure_changes(Settings(Path(*state_dir)))
-        measure_frames(Settings(Path(*state_dir)))
-        return
+        settings = Settings(Path(*state_dir))
+        report(itertools.chain(changes(settings), frames(settings)))
     with Sandbox() as sandbox:
         start_daemons(sandbox)
         for dpid in range(1, BRIDGES + 1):
             options = "datapath_type=netdev", f"other-config:datapath-id={dpid:016x}"
             bridge = ("set", "bridge", f"s{dpid}", "fail_mode=secure", *options)
             sandbox.run("ovs-vsctl", "add-br", f"s{dpid}", "--", *bridge)
-        inside = sandbox.popen([sys.executable, "-P", __file__, sandbox.directory / "state"])
+        inside = sandbox.popen(
+            [sys.executable, "-m", "benchmarks.vnfs", sandbox.directory / "state"]
+        )
         raise SystemExit(inside.wait())
 
 

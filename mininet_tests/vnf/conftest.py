@@ -17,6 +17,7 @@ def shared_runtime(rig, tmp_path_factory):
 
 @pytest.fixture
 def runtime(rig, shared_runtime):
+    rig.set_flows([])
     yield shared_runtime
     shared_runtime.ensure()
     assert rig.leftovers() == []

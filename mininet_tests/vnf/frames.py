@@ -13,7 +13,7 @@ ICMP, TCP, UDP, ICMPV6 = 1, 6, 17, 58
 SYN, RST, ACK = 0x02, 0x04, 0x10
 _FRAGMENT = 44
 _END = b"the last frame"
-_TAG = ServiceTag(ROUTE, False, 3)
+_TAG = ServiceTag(0xD4E5F6, False, 3)
 
 
 def frame(
@@ -82,4 +82,4 @@ def crossing(rig: Rig, names: InstanceNames, frames, *, reply=False) -> list[byt
             sender.send(probe(_END))
             while not (received := receiver.recv(2048)).endswith(_END):
                 crossed.append(received)
-    return crossed
+    return [each for each in crossed if each[8:11] != ROUTE.to_bytes(3)]  # not the hosts' traffic

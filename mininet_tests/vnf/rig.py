@@ -19,6 +19,7 @@ CLIENT = {4: "10.0.0.1", 6: "fd00::1"}
 SERVER = {4: "10.0.0.2", 6: "fd00::2"}
 FAMILY = {4: socket.AF_INET, 6: socket.AF_INET6}
 DEADLINE = 15
+EXAMPLE_PROGRAM = Path(__file__).parents[2] / "examples" / "own-vnf" / "expedite.py"
 # No two bytes alike, so that a tag restored in the wrong order matches no flow.
 ROUTE = 0xF1A2B3
 _HOSTS = {"client": (1, CLIENT), "server": (2, SERVER)}
@@ -123,6 +124,9 @@ class Rig:
                 match = f"in_port={exit_},dl_src={tag}"
             delivery = f"mod_dl_src:{GATEWAY_MAC},mod_dl_dst:02:00:00:00:00:0{end},output:{end}"
             flows.append(f"{match},actions={delivery}")
+        self.set_flows(flows)
+
+    def set_flows(self, flows: list[str]) -> None:
         self.run("ovs-ofctl", "replace-flows", "s1", "-", input="\n".join(flows))
         self.run("ovs-appctl", "revalidator/purge")
 

@@ -119,6 +119,25 @@ def test_a_bridge_that_is_made_again_gets_its_instances_back(rig, runtime):
         assert_carries(*reversed(connection))
 
 
+def test_instances_keep_their_ports_while_the_database_is_away(rig, runtime):
+    def database(command: str) -> None:
+        remote = "punix:/run/openvswitch/db.sock"
+        rig.run("ovs-appctl", "-t", "ovsdb-server", f"ovsdb-server/{command}", remote)
+
+    [ports] = runtime.start(spec("FW"))
+    database("remove-remote")
+    try:
+        wait_for(lambda: "db.sock" not in rig.run("ls", "/run/openvswitch"), "it to be away")
+        running, new = runtime.ensure(spec("FW"), spec("TM"))
+        assert running == ports
+        assert new.startswith("Open vSwitch does not answer")
+        assert runtime.broken() == {}
+    finally:
+        database("add-remote")
+    assert list(wait_for(runtime.broken, "another try to be due")) == [spec("TM").id]
+    assert runtime.start(spec("FW"), spec("TM"))[0] == ports
+
+
 def test_an_instance_follows_its_node_to_another_bridge(rig, runtime):
     moved = spec("FW", dpid=0xAB00000000000002)
     port = runtime.names.of(moved.id).inside_port

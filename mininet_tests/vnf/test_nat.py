@@ -1,5 +1,6 @@
 """The NAT, with no controller."""
 
+import itertools
 import random
 import socket
 
@@ -7,7 +8,7 @@ import pytest
 
 from controller.tags import MAX_POSITION, MAX_ROUTE, NatPool, ServiceTag
 from controller.vnf.runtime import Connection
-from mininet_tests.vnf.frames import ACK, RST, TCP, crossing, frame, probe, source_address
+from mininet_tests.vnf.frames import ACK, RST, TCP, UDP, crossing, frame, probe, source_address
 from mininet_tests.vnf.rig import CLIENT, FAMILY, SERVER, spec
 from mininet_tests.vnf.traffic import assert_carries, round_trip, tcp_pair, udp_pair
 
@@ -93,6 +94,27 @@ def test_nothing_leaves_untranslated_and_nothing_enters_unasked(rig, runtime):
         assert crossing(rig, names, [unasked], reply=True) == []
     [crossed] = crossing(rig, names, [probe()])
     assert crossed[6:14] + crossed[26:] == probe()[6:14] + probe()[26:]
+
+
+def test_late_replies_to_the_real_address_pass_untouched(rig, runtime):
+    """As when an edit adds a NAT to a chain with packets on their way."""
+    runtime.start(NAT)
+    names = runtime.names.of(NAT.id)
+    for version, protocol in itertools.product((4, 6), (UDP, TCP)):
+        ends = CLIENT[version], SERVER[version]
+        request = frame(*ends, protocol, flags=ACK)
+        late = [
+            frame(*ends[::-1], protocol, b"late", ports=(5000, 4000), flags=flags)
+            for flags in (RST, ACK, ACK)
+        ]
+        addresses_onwards = slice(26 if version == 4 else 22, None)
+        for _ in range(2):
+            [outward] = crossing(rig, names, [request])
+            assert source_address(outward) == address(1, version)
+            inward = crossing(rig, names, late, reply=True)
+            assert [f[addresses_onwards] for f in inward] == [f[addresses_onwards] for f in late]
+    sources = [each.source for each in runtime.call("connections", NAT.id)]
+    assert sorted(sources) == 2 * ["10.0.0.1:4000"] + 2 * ["[fd00::1]:4000"]
 
 
 def test_an_open_connection_is_picked_up_by_another_instance(rig, runtime):

@@ -2,17 +2,15 @@
 
 import json
 import sys
-from pathlib import Path
 
 import pytest
 
 from controller.vnf.runtime import InstancePorts
 from mininet_tests.support import wait_for
 from mininet_tests.vnf.frames import crossing, frame
-from mininet_tests.vnf.rig import Driver, spec
+from mininet_tests.vnf.rig import EXAMPLE_PROGRAM, Driver, spec
 from mininet_tests.vnf.traffic import assert_carries, lossless_stream, tcp_pair
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "own-vnf" / "expedite.py"
 # Forwards in the kernel, so it would go on forwarding after the program's death.
 KERNEL_WIRE = """nft 'table netdev wire {
     chain a { type filter hook ingress device inside priority 0; fwd to outside; }
@@ -34,7 +32,7 @@ def pids(rig, runtime, instance) -> list[str]:
 
 def test_a_program_is_ready_when_reported_and_outlives_its_controller(rig, tmp_path):
     first, second = Driver(rig.sandbox, tmp_path), Driver(rig.sandbox, tmp_path)
-    slow = program("sh", "-c", 'sleep 0.3; exec "$@"', "sh", sys.executable, "-I", EXAMPLE)
+    slow = program("sh", "-c", 'sleep 0.3; exec "$@"', "sh", sys.executable, "-I", EXAMPLE_PROGRAM)
     [ports] = first.start(slow)
     assert crossing(rig, first.names.of(slow.id), [frame()]) == [frame(dscp=46)]
     running = pids(rig, first, slow)

@@ -18,6 +18,8 @@ _SLOT, _WIDE_SLOT, _TAG = (4, 2), (2, 4), (8, 4)
 _TAG_PREFIX = "0x" + tags.TAG_PREFIX.replace(":", "")
 _NEXT_HOPS = {4: "169.254.0.1", 6: "fe80::1"}
 
+_CLASHED = f'oifname "{INSIDE}" ct direction original ct status snat'
+
 _SYSCTLS = {
     "ipv4/ip_forward": 1,
     "ipv6/conf/all/forwarding": 1,
@@ -97,11 +99,10 @@ def _nat_table(pool: tags.NatPool) -> str:
             iifname "{INSIDE}" counter name from_inside
             iifname "{OUTSIDE}" counter name from_outside
             ct state established,related accept
-            # What is not tracked cannot be translated.
-            ct state != new goto refuse
-            iifname "{OUTSIDE}" ip daddr {pool.ipv4} goto refuse
-            iifname "{OUTSIDE}" ip6 daddr {pool.ipv6} goto refuse
-            accept
+            iifname "{INSIDE}" ct state new accept
+            iifname "{OUTSIDE}" ip daddr != {pool.ipv4} accept
+            iifname "{OUTSIDE}" ip6 daddr != {pool.ipv6} accept
+            goto refuse
         }}
         chain translate {{
             type nat hook postrouting priority srcnat;
@@ -109,6 +110,13 @@ def _nat_table(pool: tags.NatPool) -> str:
             meta nfproto ipv4 jump translate_ipv4
             meta nfproto ipv6 jump translate_ipv6
             goto refuse
+        }}
+        # When a NAT joins a running flow, late replies still bear the client's real address.
+        # They clash with the translated connection, and the kernel gives them another port.
+        chain restore_port {{
+            type filter hook postrouting priority srcnat + 1;
+            {_CLASHED} udp sport set ct original proto-src
+            {_CLASHED} tcp sport set ct original proto-src
         }}
         chain silence {{ type filter hook output priority filter; policy drop; }}
     }}

@@ -10,18 +10,18 @@ from controller.vnf.netfilter.netlink import Reply, attribute, nested, parse_att
 from controller.vnf.runtime import Connection
 
 _GET, _DELETE = 1 << 8 | 1, 1 << 8 | 2
-_ORIGINAL, _STATUS, _ZONE = 1, 3, 18
+_ORIGINAL, _REPLY, _ZONE = 1, 2, 18
 _ADDRESSES, _TRANSPORT = 1, 2
 _NUMBER, _SOURCE_PORT, _DESTINATION_PORT, _ICMP_ID, _ICMPV6_ID = 1, 2, 3, 4, 7
-_SOURCE_TRANSLATED = 1 << 4
 _PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmp", 132: "sctp"}
 
 
 def translated(namespace: Namespace) -> list[Connection]:
+    """The connections whose replies are sent to another address than their source."""
     return [
         _describe(entry)
         for entry in _entries(namespace)
-        if int.from_bytes(entry.attributes[_STATUS]) & _SOURCE_TRANSLATED
+        if _addresses(entry, _ORIGINAL)[0] != _addresses(entry, _REPLY)[1]
     ]
 
 
@@ -48,10 +48,15 @@ def _zone(entry: Reply) -> int:
     return int.from_bytes(entry.attributes.get(_ZONE, b""))
 
 
+def _addresses(entry: Reply, direction: int) -> list[bytes]:
+    """The source and the destination."""
+    found = parse_attributes(parse_attributes(entry.attributes[direction])[_ADDRESSES])
+    return [found[kind] for kind in sorted(found)]
+
+
 def _describe(entry: Reply) -> Connection:
-    original = parse_attributes(entry.attributes[_ORIGINAL])
-    source, destination = (raw for _, raw in sorted(parse_attributes(original[_ADDRESSES]).items()))
-    transport = parse_attributes(original[_TRANSPORT])
+    source, destination = _addresses(entry, _ORIGINAL)
+    transport = parse_attributes(parse_attributes(entry.attributes[_ORIGINAL])[_TRANSPORT])
     number = transport[_NUMBER][0]
     echo_id = transport.get(_ICMP_ID) or transport.get(_ICMPV6_ID) or b""
     return Connection(
