@@ -10,7 +10,7 @@ cd "$(dirname "$0")/.."
 exec >&2
 
 LAB_PACKAGES="mininet openvswitch-switch iproute2 ethtool nftables iputils-ping net-tools"
-TEST_PACKAGES="git curl openssl iperf3 tcpdump conntrack prometheus"
+TEST_PACKAGES="git curl openssl iperf3 tcpdump conntrack prometheus systemd"
 
 say() { printf 'setup: %s\n' "$*"; }
 fail() { say "$*"; exit 1; }
@@ -62,9 +62,9 @@ install_browser() {
     fi
 }
 
-# Prints the first interpreter that is new enough.
+# Prints the first interpreter that is new enough. Ryu, which is optional, needs 3.11 exactly.
 find_python() {
-    for candidate in ${PYTHON:-python3 python3.14 python3.13 python3.12 python3.11}; do
+    for candidate in ${PYTHON:-python3.11 python3 python3.14 python3.13 python3.12}; do
         if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
             echo "$candidate"
             return
@@ -119,7 +119,7 @@ test)
     install_packages $LAB_PACKAGES $TEST_PACKAGES
     install_browser
     install_project dev
-    deploy/install-ryu.sh
+    deploy/install-ryu.sh || say "going on without Ryu, so the test that runs on it will fail"
     ;;
 *)
     say "usage: deploy/setup.sh [run|lint|bench|test]"

@@ -1,0 +1,56 @@
+"""Installed into a clean environment, away from the checkout, Chainloom plans and runs."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from mininet_tests.manual.transcript import ROOT
+
+pytestmark = pytest.mark.timeout(600)
+
+
+def run(*command: str | Path, cwd: Path) -> str:
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory) -> Path:
+    """The working tree as one commit, so that uncommitted work is tested too."""
+    copy = tmp_path_factory.mktemp("repository")
+    shutil.copytree(
+        ROOT, copy, ignore=shutil.ignore_patterns(".?*", "__pycache__"), dirs_exist_ok=True
+    )
+    shutil.copy(ROOT / ".gitignore", copy)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Snapshot"]):
+        run(*git, *arguments, cwd=copy)
+    return copy
+
+
+@pytest.mark.parametrize("source", ["wheel", "git URL"])
+def test_a_clean_installation_plans_and_runs_the_demo(repository, tmp_path, source):
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "-o", tmp_path, repository, cwd=tmp_path)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        requirement = f"git+{repository.as_uri()}"
+    run(sys.executable, "-m", "venv", "--without-pip", "clean", cwd=tmp_path)
+    pip = [sys.executable, "-m", "pip", "--python", "clean/bin/python"]
+    run(*pip, "install", "--no-compile", requirement, cwd=tmp_path)
+    chainloom = tmp_path / "clean/bin/chainloom"
+
+    run(chainloom, "init", cwd=tmp_path)
+    plan = json.loads(run(chainloom, "plan", "--json", "chainloom.yaml", cwd=tmp_path))
+    assert {chain["placed"] for chain in plan["chains"]} == {True}
+
+    report = run(chainloom, "demo", cwd=tmp_path)
+    assert "All 4 chains verified." in report
+    assert report.count("(TCP, UDP)") == 8
