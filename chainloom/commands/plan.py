@@ -64,6 +64,7 @@ def _complete_algorithm(_: click.Context, __: click.Parameter, start: str) -> li
     type=click.IntRange(0, 2**31 - 1),
     metavar="N",
     default=0,
+    show_default=True,
     help="For the solver's random choices.",
 )
 @click.option(

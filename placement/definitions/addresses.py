@@ -1,6 +1,7 @@
 """Datapath ids, addresses, protocols and ports, from the text that network tools print."""
 
 import re
+from collections.abc import Mapping
 from ipaddress import (
     IPv4Address,
     IPv4Network,
@@ -84,13 +85,16 @@ def _prefix(value: object) -> IPv4Network | IPv6Network:
     return written.network
 
 
-def _protocol(value: object) -> int:
-    text = scalar(value)
-    if not text[0].isalpha():
-        return whole(0, 255)(text)
-    if text.lower() not in PROTOCOLS:
-        raise ValueError(unknown("protocol", text, PROTOCOLS))
-    return PROTOCOLS[text.lower()]
+def _named_number(what: str, names: Mapping[str, int], most: int) -> BeforeValidator:
+    def read(value: object) -> int:
+        text = scalar(value)
+        if not text[0].isalpha():
+            return whole(0, most)(text)
+        if text.lower() not in names:
+            raise ValueError(unknown(what, text, names))
+        return names[text.lower()]
+
+    return BeforeValidator(read)
 
 
 def _port_range(value: object) -> tuple[int, int]:
@@ -103,15 +107,6 @@ def _port_range(value: object) -> tuple[int, int]:
     if low > high:
         raise ValueError(f"the range {quote(text)} runs backwards; write {high}-{low}")
     return low, high
-
-
-def _dscp(value: object) -> int:
-    text = scalar(value)
-    if not text[0].isalpha():
-        return whole(0, 63)(text)
-    if text.lower() not in _DSCP_NAMES:
-        raise ValueError(unknown("DSCP class", text, _DSCP_NAMES))
-    return _DSCP_NAMES[text.lower()]
 
 
 def _ip_version(value: object) -> int:
@@ -135,7 +130,9 @@ Prefix = Annotated[
     PlainSerializer(str, when_used="json"),
     WithJsonSchema({"type": "string", "examples": ["10.0.1.0/24", "fd00::1"]}),
 ]
-IpProtocol = Annotated[int, BeforeValidator(_protocol), _number_or_text(*PROTOCOLS)]
+IpProtocol = Annotated[int, _named_number("protocol", PROTOCOLS, 255), _number_or_text(*PROTOCOLS)]
 PortRange = Annotated[tuple[int, int], BeforeValidator(_port_range), _number_or_text(80, "22-23")]
-Dscp = Annotated[int, BeforeValidator(_dscp), _number_or_text(46, "EF", "AF41")]
+Dscp = Annotated[
+    int, _named_number("DSCP class", _DSCP_NAMES, 63), _number_or_text(46, "EF", "AF41")
+]
 IpVersion = Annotated[Literal[4, 6], BeforeValidator(_ip_version)]

@@ -44,8 +44,7 @@ class Scope:
         if self.nodes is None or self.declares(name):
             return name
         if not any(self.nodes):
-            absent = "no switch has connected" if self.live else "no file defines a network"
-            raise ValueError(f"unknown node {quote(name)}: {absent}")
+            raise ValueError(f"unknown node {quote(name)}: no file defines a network")
         raise ValueError(unknown("node", name, chain(*self.nodes)))
 
     def end(self, name: str) -> str:

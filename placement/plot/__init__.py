@@ -41,13 +41,14 @@ def draw_plan(
             }
         )
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=(12, 9), layout="constrained")
+        figure = Figure(figsize=(12, 9), dpi=130, layout="constrained")
         panels = figure.subplot_mosaic([["map", "map"], ["load", "latency"]], height_ratios=[5, 3])
         figure.suptitle(_title(problem, plan), x=0.01, ha="left", fontsize=13, weight="bold")
-        draw_map(panels["map"], problem, plan, costs, positions or {})
         draw_loads(panels["load"], problem, plan, costs)
         draw_latencies(panels["latency"], problem, costs)
-        figure.savefig(path, dpi=130)
+        # The map's labels need the final layout, so it comes last.
+        draw_map(panels["map"], problem, plan, costs, positions or {})
+        figure.savefig(path, dpi="figure")
 
 
 def _title(problem: Problem, plan: Plan) -> str:

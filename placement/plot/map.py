@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
-from math import atan2, cos, hypot, radians, sin
+from math import cos, hypot, radians
 from statistics import fmean
 
 import networkx as nx
@@ -17,9 +17,8 @@ from matplotlib.transforms import offset_copy
 from placement.costs import Costs
 from placement.model import Network, Plan, Problem
 from placement.networks.distance import Position
-from placement.plot.style import FAINT, INK, MUTED, PALETTE, label
-
-Point = tuple[float, float]
+from placement.plot.labels import draw_labels
+from placement.plot.style import FAINT, INK, MUTED, PALETTE, Point, label
 
 _MOST_LABELS = 40
 _LANE_POINTS = 2.4
@@ -36,7 +35,7 @@ def draw_map(
     lines = [(points[a], points[b]) for a, b in network.links]
     axes.add_collection(LineCollection(lines, colors=FAINT, linewidths=1.2, zorder=1))
     few = len(plan.embeddings) <= len(PALETTE)
-    keys = _draw_nodes(axes, network, plan, costs, points)
+    keys = _draw_nodes(axes, network, plan, points)
     keys += _draw_paths(axes, plan, points) if few else _draw_traffic(axes, plan, points)
     axes.legend(
         [artist for _, artist in keys],
@@ -48,6 +47,15 @@ def draw_map(
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.14)
     axes.set_axis_off()
+
+    crowded = len(network.nodes) > _MOST_LABELS
+    texts = {}
+    for name in plan.active_nodes[:_MOST_LABELS]:
+        load = costs.nodes[name].used_nanocores / network.nodes[name].nanocores
+        texts[name] = f"{label(name)} {load:.0%}"
+    if not crowded:
+        texts |= {name: label(name) for name in network.nodes if name not in texts}
+    draw_labels(axes, texts, points, lines, active=plan.active_nodes, gap=7 if crowded else 11)
 
 
 def _projected(positions: Mapping[str, Position]) -> dict[str, Point]:
@@ -78,15 +86,13 @@ def _laid_out(network: Network) -> dict[str, Point]:
     # Nodes with the same neighbours would otherwise coincide.
     plane += np.random.default_rng(0).normal(0, 0.02 * plane.std(), plane.shape)
     points = {name: (float(x), float(y)) for name, (x, y) in zip(names, plane, strict=True)}
-    if len(names) > _MOST_RELAXED:
-        return points
-    relaxed = nx.spring_layout(graph, pos=points, seed=0)
+    relaxed = points if len(names) > _MOST_RELAXED else nx.spring_layout(graph, pos=points, seed=0)
     # The panel is wider than it is tall.
     return {name: (1.6 * float(x), float(y)) for name, (x, y) in relaxed.items()}
 
 
 def _draw_nodes(
-    axes: Axes, network: Network, plan: Plan, costs: Costs, points: Mapping[str, Point]
+    axes: Axes, network: Network, plan: Plan, points: Mapping[str, Point]
 ) -> list[tuple[str, Artist]]:
     active = set(plan.active_nodes)
     crowded = len(network.nodes) > _MOST_LABELS
@@ -105,31 +111,10 @@ def _draw_nodes(
     for title, (names, marker, fill, size) in groups.items():
         if names:
             xs, ys = zip(*(points[name] for name in names), strict=True)
-            (dots,) = axes.plot(xs, ys, marker, ms=size, mfc=fill, mec=MUTED, zorder=4)
+            (dots,) = axes.plot(
+                xs, ys, marker, ms=size, mfc=fill, mec=MUTED, zorder=3 + (fill == INK)
+            )
             keys.append((title, dots))
-
-    labelled = network.nodes if not crowded else plan.active_nodes[:_MOST_LABELS]
-    rises: dict[str, list[float]] = {name: [] for name in network.nodes}
-    for a, b in network.links:
-        rises[a].append(sin(atan2(points[b][1] - points[a][1], points[b][0] - points[a][0])))
-    for name in labelled:
-        # The label goes on the side that the node's steepest link leaves free.
-        below = max(rises[name], key=abs, default=0) > 0
-        text = label(name)
-        if name in active:
-            text += f" {costs.nodes[name].used_nanocores / network.nodes[name].nanocores:.0%}"
-        axes.annotate(
-            text,
-            points[name],
-            xytext=(0, (6 if crowded else 10) * (-1 if below else 1)),
-            textcoords="offset points",
-            ha="center",
-            va="top" if below else "bottom",
-            color=INK if name in active else "#5b636e",
-            weight="bold" if name in active else "normal",
-            bbox={"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.8},
-            zorder=6 if name in active else 5,
-        )
     return keys
 
 

@@ -1,5 +1,7 @@
 """What the panels of the picture share."""
 
+Point = tuple[float, float]
+
 # The first six are Okabe and Ito's, which stay distinct for colour-blind readers.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f6a00", "#5d3a9b")
 INK = "#222831"

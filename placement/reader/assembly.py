@@ -52,9 +52,9 @@ class Assembly:
         self._first_use: dict[Hashable, Located] = {}
 
         self._node_names = dict.fromkeys([*imported.nodes, *(name for name, _ in sections.nodes)])
-        if not (live or self._node_names or base.nodes):
-            self._node_names = dict.fromkeys(self._link_ends())
         unchecked = live and known_nodes is None
+        if not (unchecked or known_nodes or self._node_names or base.nodes):
+            self._node_names = dict.fromkeys(self._link_ends())
         self._scope = Scope(
             None if unchecked else (self._node_names, base.nodes, known_nodes or ()),
             by_folded_name(base.vnf_names, (name for name, _ in sections.vnfs)),

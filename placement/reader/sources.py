@@ -87,8 +87,9 @@ def decode(source: Source) -> str:
         raise refusal(source.name, line, f"{cause}; save the file as UTF-8") from None
     if encoding == _LEGACY:
         _vet_legacy_text(source.name, text)
+    for line_end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(line_end, "\n")
     # Files joined by `cat` keep their byte-order marks, and DOS ends a file with Ctrl-Z.
-    text = re.sub("\r+\n?", lambda ends: "\n" * (1 if "\n" in ends[0] else len(ends[0])), text)
     return text.replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
 
 

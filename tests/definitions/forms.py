@@ -11,7 +11,7 @@ from placement.reader import MAX_FILE_BYTES
 _FILE = Template("""\
 nodes:
   SEAT: {dpid: $dpid}
-  $node: {dpid: 2, cores: $cores}
+  $node: {cores: $cores}
 links:
   - {between: [SEAT, $node], latency: $latency, bandwidth: $bandwidth}
 vnfs:
@@ -97,11 +97,11 @@ def _mistakes(key: str, line: int, field: str, forms: dict[str, str]) -> list[Re
 
 def _summary(definitions: Definitions) -> object:
     chain = definitions.chain("shop")
-    return list(definitions.nodes), chain.target, chain.vnfs, chain.users, chain.max_latency_ns
+    return chain.source, chain.target, chain.vnfs, chain.users, chain.max_latency_ns
 
 
 _ACCENTED = text(node="São Paulo")
-_SUMMARY = (["SEAT", "São Paulo"], "São Paulo", ("NAT", "DPI"), 10, 500_000_000)
+_SUMMARY = ("SEAT", "São Paulo", ("NAT", "DPI"), 10, 500_000_000)
 _SAVED_AS = {
     "utf-8 with a mark": _ACCENTED.encode("utf-8-sig"),
     "utf-16": _ACCENTED.encode("utf-16"),
@@ -188,7 +188,7 @@ ACCEPTED = [
     *(
         form
         for name in HOSTILE_NAMES
-        for form in _spellings("name", lambda d: list(d.chains), [name], quoted(name))
+        for form in _spellings("name", lambda d: list(d.chains)[-1], name, quoted(name))
     ),
 ]
 
@@ -208,7 +208,7 @@ REFUSED = [
         "nodes.SEAT.dpid",
         {"0": "more than zero", "010": "decimal or hexadecimal", "0x1" + "0" * 16: "64 bits"},
     ),
-    *_mistakes("dpid", 3, "nodes.NEWY.dpid", {"0x2": "twice, on line 2 and line 3"}),
+    *_mistakes("cores", 3, "nodes.NEWY.dpid", {"1, dpid: 0x1": "twice, on line 2 and line 3"}),
     *_mistakes(
         "users",
         13,

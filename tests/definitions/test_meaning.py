@@ -169,6 +169,7 @@ def test_live_reading_takes_addresses_and_checks_only_known_nodes() -> None:
     assert (definitions.chains["c"].source, definitions.nodes) == ("52:54:00:ab:cd:ef", {})
     assert definitions.links[0].latency_ns is None
     assert read(text, live=True, known_nodes={"s1", "s2"}) == definitions
+    assert list(read(text, live=True, known_nodes=()).nodes) == ["s1", "s2"]
     assert "unknown node 's2'" in faults(text, live=True, known_nodes={"s1"})[0]
 
 
