@@ -102,5 +102,5 @@ def _summary(outcome: Outcome, dry_run: bool) -> str:
     counts = ", ".join(f"{number:,} {result}" for result, number in results.items())
     before, after = len(outcome.active_nodes_before), len(outcome.active_nodes)
     nodes = output.count(after, "active node") + (f" (was {before})" if before != after else "")
-    prefix = "Dry run, nothing changed. It would give: " if dry_run else ""
-    return f"{prefix}{counts or '0 chains affected'}; {nodes}."
+    suffix = " This was a dry run: nothing changed." if dry_run else ""
+    return f"{counts or 'No chain is affected'}; {nodes}.{suffix}"

@@ -25,7 +25,7 @@ chains:
 """
 TOO_FAR = """
 chains:
-  - {name: 'too "far"', from: A, to: B, vnfs: [], users: 1, max_latency: 1ms, match: {dscp: 1}}
+  - {name: 'too "far"', from: A, to: B, vnfs: [], users: 1, max_latency: 1, match: {protocol: icmp}}
 """
 
 
@@ -100,25 +100,27 @@ def test_every_query_of_the_dashboard_returns_data(lab, query):
         return not pending
 
     wait_for(lambda: query("chainloom_ready"), "the first scrape", 60)
-    lab.apply(
-        CALLS.replace("150", "151").replace("udp", "udp, dst_port: 5000")
-    )  # a change for the timings
+    lab.apply(CALLS.replace("150", "151"))  # a change for the timings
     try:
         wait_for(all_answer, "data for every query", 30)
     finally:
         assert not pending
 
 
-def test_counters_follow_real_packets(lab, query):
-    def counted():
-        (series,) = query('chainloom_chain_packets_total{chain="calls", direction="forward"}')
-        return int(series["value"][1])
+def test_counters_follow_real_packets_and_survive_new_rules(lab, query):
+    series = 'chainloom_chain_packets_total{chain="calls", direction="forward"}'
 
-    wait_for(lambda: query("chainloom_ready"), "the first scrape", 60)
-    before = counted()
-    with lab.stream("h1", "h2", 5000) as stream:
-        stream.wait_for_echoes(200)
-    wait_for(lambda: counted() - before >= 200, "the packets to be counted", 30)
+    def counted():
+        return int(wait_for(lambda: query(series), "the first scrape", 60)[0]["value"][1])
+
+    for edit in (CALLS, CALLS.replace("service: voip", "service: voip, vnfs: [TM]")):
+        lab.apply(edit)
+        lab.wait_until_settled()
+        expected = counted() + 100
+        with lab.stream("h1", "h2", 5000) as stream:
+            stream.wait_for_echoes(100)
+        wait_for(lambda expected=expected: counted() >= expected, "the packets to be counted")
+    assert query(f"resets({series}[10m])")[0]["value"][1] == "0"
 
 
 def test_an_alert_sees_the_rejected_chain(query):

@@ -201,7 +201,7 @@ def _check_reach(what: str, address: Address, allowed: bool, *, encrypted: bool 
 def _listen(address: Address) -> socket.socket:
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
-        return socket.create_server(address, family=family)
+        return socket.create_server(address, family=family, dualstack_ipv6=address.host == "::")
     except OSError as error:
         cause = os.strerror(error.errno or 0)
         raise BadInput(f"cannot serve HTTP on {address}: {cause}; see --http") from None

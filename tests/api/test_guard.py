@@ -135,6 +135,15 @@ def test_the_client_finds_the_token_of_each_local_controller(served, tmp_path):
             Client(other.url, served.access.token).apply_text(SHOP_YAML)
 
 
+def test_a_user_who_may_not_read_the_token_is_told_what_to_do(served, monkeypatch):
+    def denied(path):  # file modes do not stop root, who runs the tests with real switches
+        raise PermissionError(13, "Permission denied", str(path))
+
+    monkeypatch.setattr("chainloom.client.read_token", denied)
+    with pytest.raises(AccessError, match=f"may not read {served.access.token_file}: use sudo"):
+        Client(served.url).delete(["shop"])
+
+
 @contextmanager
 def stranger(answer_for):
     """A server that is not the controller. Gives its address, and all that it was sent."""

@@ -64,7 +64,15 @@ class Chart {
       ...plotStyle(this.plot),
       margin: { l: 54, r: 6, t: 4, b: 24 },
       hovermode: "x unified",
-      xaxis: { ...axis, type: "date", showgrid: false, tickformat: "%H:%M:%S", range: [new Date(start), new Date(now)] },
+      xaxis: {
+        ...axis,
+        type: "date",
+        range: [new Date(start), new Date(now)],
+        showgrid: false,
+        tickformat: "%H:%M:%S",
+        tickangle: 0,
+        nticks: Math.max(2, Math.floor(this.plot.clientWidth / 95)),
+      },
       yaxis: { ...axis, range: [-0.02 * highest, 1.15 * highest], tickformat: digits, hoverformat: digits, ticksuffix: unit },
     }, { displayModeBar: false });
     show(this.legend, names.map((name) => element("li", swatch(this.#colours.get(name)), element("span", name))));

@@ -136,11 +136,17 @@ function tags(route, at, size, tint, roomy) {
   const add = (node, text) => rows.set(node, [...(rows.get(node) ?? []), text]);
   route.forEach(({ node, vnfs }, index) => {
     const steps = [index === 0 && "in", ...vnfs, index === route.length - 1 && "out"].filter(Boolean);
-    if (steps.length) add(node, asLabel(shorten(steps.join(" › "), 48)));
+    if (steps.length) add(node, steps.join(" › "));
   });
+  // Near an edge, a long tag grows towards the middle.
+  const inward = (across, text) => {
+    if (text.length < 12 || Math.abs(across - 0.5) < 0.3) return { xanchor: "center" };
+    return across < 0.5 ? { xanchor: "left", xshift: -size } : { xanchor: "right", xshift: size };
+  };
   return [...rows].map(([node, texts]) => ({
     ...at.get(node),
-    text: texts.join("<br>"),
+    ...inward(at.get(node).x / plot.clientWidth, texts.join("")),
+    text: asLabel(shorten(texts.join("  |  "), 48)),
     showarrow: false,
     yanchor: "bottom",
     yshift: 0.6 * size,
@@ -157,12 +163,12 @@ function project(nodes, places, { width, height }) {
     const [low, high] = [Math.min(...values), Math.max(...values)];
     return { centre: (low + high) / 2, scale: Math.max(pixels, 50) / (high - low || 1e-9) };
   };
-  const [across, up] = [axis("x", 0.84 * width), axis("y", height - 96)];
+  const [across, up] = [axis("x", 0.84 * width), axis("y", height - 110)];
   const stretch = nodes.some((node) => node.latitude != null) ? 1.2 : 2.2;
   const [xScale, yScale] = [Math.min(across.scale, stretch * up.scale), Math.min(up.scale, stretch * across.scale)];
   const toPixels = ({ x, y }) => ({
     x: width / 2 + (x - across.centre) * xScale,
-    y: height / 2 - 4 + (y - up.centre) * yScale,
+    y: height / 2 - 6 + (y - up.centre) * yScale,
   });
   return new Map(nodes.map((node) => [node.name, toPixels(places.get(node.name))]));
 }
