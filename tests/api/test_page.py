@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import pytest
 from selenium.webdriver import ActionChains
+from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
 from controller.status import Change, Traffic
 from controller.web.layout import positions
@@ -120,6 +121,8 @@ def test_names_stay_text_everywhere(page, served, service):
         assert page.texts(selector) == [HOSTILE]
     assert page.texts("#map .tracenames text") == [node, "__proto__"]
     assert page.texts("#map .annotation-text") == [f"in \u203a {vnf}", "out"]
+    ActionChains(page.driver).move_to_element(page.find("#map .tracenodes .point")).perform()
+    page.wait_for("#map .hovertext", node)
     assert page.texts("body script, main a") == []
     assert page.errors() == []
 
@@ -138,6 +141,20 @@ def test_a_hundred_switches_and_a_thousand_chains(page, served, service):
     assert page.texts(".chain b") == ["chain 999"]
     page.pick_chain("chain 999")
     assert page.strokes("route") == [cables[-1]]
+
+    def view():
+        return page.driver.execute_script(
+            "return document.getElementById('map').layout.xaxis.range"
+        )
+
+    whole = view()
+    wheel = ScrollOrigin.from_element(page.find("#map"))
+    ActionChains(page.driver).scroll_from_origin(wheel, 0, -100).perform()
+    eventually(lambda: view()[0] > whole[0], "the zoom")
+    page.find("#theme").click()  # draws the map again
+    assert view() != whole
+    page.find("#fit").click()
+    assert view() == whole
     assert page.errors() == []
 
 
