@@ -11,7 +11,8 @@ from typing import NamedTuple
 from placement.model import Network, Path
 
 LinkFilter = Callable[[str, str], bool]
-_Neighbours = Mapping[str, list[tuple[str, int]]]
+_Neighbours = list[list[tuple[int, int]]]  # by node index: each neighbour and the step's weight
+_UNREACHED = 2**127
 
 
 class Route(NamedTuple):
@@ -22,23 +23,20 @@ class Route(NamedTuple):
 class Tree:
     """The shortest paths from one node to all that it reaches."""
 
-    def __init__(self, latency_ns: dict[str, int], parents: dict[str, str]) -> None:
+    def __init__(self, latency_ns: dict[str, int], trace: Callable[[str], Path]) -> None:
         self.latency_ns = latency_ns
-        self._parents = parents
+        self._trace = trace
         self._routes: dict[str, Route] = {}
 
     @cached_property
     def nearest(self) -> list[str]:
         """The nodes by increasing latency, then by name."""
-        return sorted(sorted(self.latency_ns), key=self.latency_ns.__getitem__)
+        return sorted(self.latency_ns, key=self.latency_ns.__getitem__)
 
     def route(self, target: str) -> Route | None:
         route = self._routes.get(target)
         if route is None and target in self.latency_ns:
-            path = [target]
-            while path[-1] in self._parents:
-                path.append(self._parents[path[-1]])
-            route = self._routes[target] = Route(self.latency_ns[target], tuple(reversed(path)))
+            route = self._routes[target] = Route(self.latency_ns[target], self._trace(target))
         return route
 
 
@@ -46,14 +44,19 @@ class ShortestPaths:
     """Paths of least latency, then of fewest hops. The order of the input never decides a tie."""
 
     def __init__(self, nodes: tuple[str, ...], links: tuple[tuple[str, str, int], ...]) -> None:
+        self._names = sorted(nodes)
+        self._indices = indices = {name: index for index, name in enumerate(self._names)}
         # No path has as many hops as there are nodes, so one integer can order by both.
         self._scale = len(nodes)
-        self._successors: dict[str, list[tuple[str, int]]] = {node: [] for node in nodes}
-        self._predecessors: dict[str, list[tuple[str, int]]] = {node: [] for node in nodes}
+        self._successors: _Neighbours = [[] for _ in nodes]
+        self._predecessors: _Neighbours = [[] for _ in nodes]
         for source, target, latency_ns in sorted(links):
-            if source in self._successors and target in self._successors:
-                self._successors[source].append((target, latency_ns * self._scale + 1))
-                self._predecessors[target].append((source, latency_ns * self._scale + 1))
+            if latency_ns < 0:
+                raise ValueError(f"link {source} -> {target} has a negative latency")
+            if source in indices and target in indices:
+                weight = latency_ns * self._scale + 1
+                self._successors[indices[source]].append((indices[target], weight))
+                self._predecessors[indices[target]].append((indices[source], weight))
         self._symmetric = self._successors == self._predecessors
         self._trees: dict[str, Tree] = {}
         self._latencies_to: dict[str, dict[str, int]] = {}
@@ -85,7 +88,9 @@ class ShortestPaths:
 
     def route_over(self, source: str, target: str, usable: LinkFilter) -> Route | None:
         """One shortest path over the usable links, by A* towards the target."""
-        remaining, scale = self.latencies_to(target), self._scale
+        if self._is_cut_off(target, source, usable):
+            return None
+        names, remaining, scale = self._names, self.latencies_to(target), self._scale
         frontier: list[tuple[int, int, Path]] = [(0, 0, (source,))]
         settled = set()
         while frontier:
@@ -96,34 +101,63 @@ class ShortestPaths:
             if node in settled:
                 continue
             settled.add(node)
-            for neighbour, step in self._successors[node]:
+            for index, step in self._successors[self._indices[node]]:
+                neighbour = names[index]
                 if neighbour not in settled and neighbour in remaining and usable(node, neighbour):
                     estimate = weight + step + remaining[neighbour] * scale
                     heappush(frontier, (estimate, weight + step, (*path, neighbour)))
         return None
 
+    def _is_cut_off(self, target: str, source: str, usable: LinkFilter) -> bool:
+        """Whether the target is in a small pocket, which A* would go everywhere to learn."""
+        pocket = [target]
+        for node in pocket:
+            if node == source or len(pocket) > 12:
+                return False
+            for index, _ in self._predecessors[self._indices[node]]:
+                if self._names[index] not in pocket and usable(self._names[index], node):
+                    pocket.append(self._names[index])
+        return True
+
     def _grow(
         self, neighbours: _Neighbours, roots: Mapping[str, int], usable: LinkFilter | None = None
     ) -> Tree:
-        """Dijkstra's algorithm, from roots that each start at a latency of their own."""
-        scale = self._scale
-        weights = {root: latency_ns * scale for root, latency_ns in roots.items()}
-        parents = {}
-        frontier = [(weight, root) for root, weight in weights.items()]
+        """Dijkstra's algorithm, from roots that each start at a latency of their own.
+
+        A heap entry packs a weight and a node into one integer, which compares faster than a pair.
+        """
+        names, indices, scale = self._names, self._indices, self._scale
+        weights = [_UNREACHED] * scale
+        parents = [-1] * scale
+        frontier = []
+        for root, latency_ns in roots.items():
+            weights[indices[root]] = latency_ns * scale
+            frontier.append(latency_ns * scale * scale + indices[root])
         heapify(frontier)
         while frontier:
-            weight, node = heappop(frontier)
+            weight, node = divmod(heappop(frontier), scale)
             if weight > weights[node]:
                 continue
             for neighbour, step in neighbours[node]:
                 step += weight
-                if (neighbour not in weights or step < weights[neighbour]) and (
-                    usable is None or usable(node, neighbour)
+                if step < weights[neighbour] and (
+                    usable is None or usable(names[node], names[neighbour])
                 ):
                     weights[neighbour] = step
                     parents[neighbour] = node
-                    heappush(frontier, (step, neighbour))
-        return Tree({node: weight // scale for node, weight in weights.items()}, parents)
+                    heappush(frontier, step * scale + neighbour)
+
+        def trace(target: str) -> Path:
+            path, node = [], indices[target]
+            while node >= 0:
+                path.append(names[node])
+                node = parents[node]
+            return tuple(path[::-1])
+
+        reached = zip(names, weights, strict=True)
+        return Tree(
+            {name: weight // scale for name, weight in reached if weight < _UNREACHED}, trace
+        )
 
 
 _shared = lru_cache(maxsize=2)(ShortestPaths)

@@ -1,6 +1,7 @@
 """A chain on its way into the ledger: either committed whole, or released without a trace."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 from placement.model import Chain, Embedding, Path, Rejection
 from placement.paths import Route
@@ -112,9 +113,10 @@ def explain_homeless(draft: Draft, position: int, candidates: Sequence[Instance]
     vnf, size = draft.chain.vnfs[position], draft.sizes[position]
     if not candidates:
         return Rejection("location", f"no node that has cores and may run {vnf} is in reach")
-    roomiest = min(candidates, key=lambda instance: instance.shortfall(size))
+    roomiest = max(candidates, key=attrgetter("host.free_nanocores"))
     obstacle = draft.ledger.obstacle(roomiest, size)
     if obstacle is None:
         stops = (draft.current_node, roomiest.name)
         obstacle = draft.ledger.router.explain(stops, [draft.demands[position]])
-    return Rejection(obstacle.constraint, f"no node can take {vnf}: at best, {obstacle.reason}")
+    reason = f"no node can take {vnf}, not even the one with most room: {obstacle.reason}"
+    return Rejection(obstacle.constraint, reason)

@@ -33,7 +33,7 @@ class Placer:
 
         `pinned` gives the node of some requests, by their index, and implies the search.
         """
-        if rejection := self._refusal(chain):
+        if rejection := self._refusal(chain) or self._ledger.router.blockade(chain):
             return rejection
         draft = Draft(self._ledger, chain)
         if pinned:

@@ -74,7 +74,8 @@ def _latency_floors(draft: Draft, options: list[dict[Instance, int]]) -> list[di
     floors: list[dict[str, int]] = []
     tolls = {draft.chain.target: 0}
     for position in reversed(range(len(draft.demands))):
-        usable = router.links_with_room(draft.demands[position]) if router.spare_bps else None
+        demand_bps = draft.demands[position]
+        usable = router.links_with_room(demand_bps) if router.is_tight(demand_bps) else None
         floor = router.paths.latencies_to_any(tolls, usable)
         floors.append(floor)
         waits = options[position - 1] if position else {}
@@ -110,7 +111,7 @@ class _SearchTree:
             and instance.name in distances
             and (least_ns := distances[instance.name] + wait_ns + onward_ns) <= slack_ns
         ]
-        self.steps_left -= len(self.choices[position]) // 16
+        self.steps_left -= len(self.choices[position]) // 8
         for _, node, instance, onward_ns in sorted(ranked):
             self.steps_left -= 1
             if self.steps_left < 0:
@@ -139,8 +140,11 @@ class _SearchTree:
     def _connect(self) -> bool:
         draft, chain = self.draft, self.draft.chain
         stops = [chain.source, *(instance.name for instance in draft.instances), chain.target]
-        self.steps_left -= 4 * len(stops)
-        routes = draft.ledger.router.route_together(stops, draft.demands)
+        router = draft.ledger.router
+        sought = router.detours_sought
+        routes = router.route_together(stops, draft.demands)
+        steps_per_detour = 2 + len(draft.ledger.network.nodes) // 8
+        self.steps_left -= len(stops) + (router.detours_sought - sought) * steps_per_detour
         if routes is None:
             return False
         if draft.latency_ns + sum(route.latency_ns for route in routes) > chain.max_latency_ns:

@@ -5,11 +5,12 @@ from random import Random
 from placement.solvers.refine.board import Board, Seating, count_moved, sites_of
 from placement.solvers.refine.budget import Budget
 from placement.solvers.refine.layout import Job, Site
-from placement.solvers.refine.repair import Repair
+from placement.solvers.refine.repair import MAX_TARGETS, Repair
 from placement.solvers.refine.site_sets import SiteSets, least_nanocores
 
-# Steps without progress before an attempt is given up.
-PATIENCE = 800
+# Steps without progress before an attempt is given up. It grows as attempts fail.
+PATIENCE_PER_REQUEST = 8
+PATIENCE = 500
 HOMING_PATIENCE = 60
 
 
@@ -19,6 +20,9 @@ class Stages:
     def __init__(self, board: Board, first: Seating, budget: Budget, seed: int) -> None:
         self._board, self._budget, self._random = board, budget, Random(seed)
         self._repair = Repair(board, budget, self._random)
+        requests = sum(len(job.sizes) + 1 for job in board.jobs)
+        self._patience = min(PATIENCE, PATIENCE_PER_REQUEST * requests)
+        self._failures = 0
         self.best = first
         board.restore(first)
 
@@ -42,7 +46,7 @@ class Stages:
                 if self._attempt(sites, len(self.best)):
                     self.best = self._board.seating()
                     break
-                if len(active) > 12:
+                if len(active) > MAX_TARGETS:  # A large layout recovers too slowly by itself.
                     self._board.restore(self.best)
             else:
                 return sets.exhausted
@@ -84,7 +88,10 @@ class Stages:
             self.best = board.seating()
 
     def _attempt(self, sites: list[Site], count: int) -> bool:
-        return self._repair.arrange(sites, count) and self._repair.mend(PATIENCE)
+        patience = self._patience * (1 + self._failures // 16)
+        mended = self._repair.arrange(sites, count) and self._repair.mend(patience)
+        self._failures = 0 if mended else self._failures + 1
+        return mended
 
     def _send_home(self, sites: list[Site]) -> Seating:
         """Force each job home in turn, and keep it there if fewer are away once all is mended."""
