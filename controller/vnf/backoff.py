@@ -6,6 +6,7 @@ FIRST_DELAY_SECONDS = 1.0
 MAX_DELAY_SECONDS = 30.0
 MIN_PROBATION_SECONDS = 2.0
 STABLE_SECONDS = 30.0
+MEMORY_SECONDS = 120.0
 
 
 @dataclass(slots=True)
@@ -25,14 +26,19 @@ class Backoff:
     def started(self, now: float) -> None:
         self._started_at = now
 
+    def stopped(self, now: float) -> None:
+        """Note the end of a run. A long run wipes the slate."""
+        if self._started_at is not None and now - self._started_at >= STABLE_SECONDS:
+            self.failures, self._probation_seconds = 0, 0.0
+        self._started_at = None
+
     def failed(self, cause: str, now: float) -> None:
         """Note a death, or a start that did not succeed."""
         ran = self._started_at is not None
         lifetime = 0.0 if self._started_at is None else now - self._started_at
-        if lifetime >= STABLE_SECONDS:
-            self.failures, self._probation_seconds = 0, 0.0
+        self.stopped(now)
         self.failures += 1
-        self.cause, self._started_at = cause, None
+        self.cause = cause
         if ran and self.failures == 1:
             self.retry_at = now
             return
@@ -41,6 +47,9 @@ class Backoff:
         if ran:
             wanted = max(2 * lifetime, MIN_PROBATION_SECONDS, self._probation_seconds)
             self._probation_seconds = min(wanted, STABLE_SECONDS)
+
+    def worth_remembering(self, now: float) -> bool:
+        return self.failures > 0 and now < self.retry_at + MEMORY_SECONDS
 
     def on_probation(self, now: float) -> bool:
         return self._started_at is not None and now < self._started_at + self._probation_seconds

@@ -57,14 +57,15 @@ class NetnsRuntime:
         self._cgroups = Cgroups.find()
         self._switch = OpenVSwitch()
         self._wanted: dict[InstanceId, _Wanted] = {}
+        # A failing instance that is stopped and then wanted again does not start afresh.
+        self._suspects: dict[InstanceId, _Wanted] = {}
         self._swept = False
 
     def ensure(self, specs: Collection[InstanceSpec]) -> Mapping[InstanceId, InstancePorts | str]:
         self._switch.refresh()
         before, self._wanted = self._wanted, {spec.id: self._track(spec) for spec in specs}
         wanted = list(self._wanted.values())
-        unwanted = [old.instance for id_, old in before.items() if id_ not in self._wanted]
-        self._remove(unwanted, keep_logs=False)
+        self._dismiss([old for id_, old in before.items() if id_ not in self._wanted])
         if not self._swept:
             self._sweep()
         self._retire_dead(wanted)
@@ -95,7 +96,7 @@ class NetnsRuntime:
         return conntrack.translated(each.instance.namespace)
 
     def _track(self, spec: InstanceSpec) -> _Wanted:
-        known = self._wanted.get(spec.id)
+        known = self._wanted.get(spec.id) or self._suspects.pop(spec.id, None)
         if known is None:
             instance = self._instance(self._names.of(spec.id))
             known = _Wanted(spec, function_for(spec.definition, self._pool), instance)
@@ -112,6 +113,17 @@ class NetnsRuntime:
 
     def _instance(self, names: InstanceNames) -> Instance:
         return Instance(names, self._directory, self._cgroups)
+
+    def _dismiss(self, unwanted: Sequence[_Wanted]) -> None:
+        now = time.monotonic()
+        for each in unwanted:
+            each.backoff.stopped(now)
+        self._suspects = {
+            each.spec.id: each
+            for each in (*self._suspects.values(), *unwanted)
+            if each.backoff.worth_remembering(now)
+        }
+        self._remove([each.instance for each in unwanted], keep_logs=False)
 
     def _sweep(self) -> None:
         """Remove what an earlier controller left and nobody wants, even with its records lost."""

@@ -20,4 +20,5 @@ def runtime(rig, shared_runtime):
     rig.set_flows([])
     yield shared_runtime
     shared_runtime.ensure()
+    shared_runtime.send("reopen")  # the next test must not inherit this one's failures
     assert rig.leftovers() == []

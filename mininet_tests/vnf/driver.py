@@ -9,9 +9,13 @@ from controller.vnf import open_runtime
 
 
 def main() -> None:
-    runtime = open_runtime(Settings(Path(sys.argv[1])))
+    settings = Settings(Path(sys.argv[1]))
+    runtime = open_runtime(settings)
     while sys.stdin.buffer.peek():
         method, arguments = pickle.load(sys.stdin.buffer)
+        if method == "reopen":
+            runtime = open_runtime(settings)
+            continue
         pickle.dump(getattr(runtime, method)(*arguments), sys.stdout.buffer)
         sys.stdout.buffer.flush()
 

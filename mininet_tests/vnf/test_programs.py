@@ -90,9 +90,13 @@ def test_a_dead_program_forwards_nothing_and_must_earn_trust_if_it_dies_again(
     crash()
     assert runtime.ensure(own) == [f"{cause} (it keeps failing)"]
     assert rig.leftovers() == []
+    runtime.ensure()  # as when its chain tries another node
 
-    wait_for(runtime.broken, "another try to be due")
-    assert runtime.ensure(own) == [f"{cause} (it keeps failing)"]
+    def restarted_but_distrusted() -> bool:
+        assert runtime.ensure(own) == [f"{cause} (it keeps failing)"]
+        return bool(rig.leftovers())
+
+    wait_for(restarted_but_distrusted, "another try")
     pid = started()
     wait_for(runtime.broken, "the probation to end")
     runtime.start(own)

@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from controller.vnf.backoff import MAX_DELAY_SECONDS, STABLE_SECONDS, Backoff
+from controller.vnf.backoff import MAX_DELAY_SECONDS, MEMORY_SECONDS, STABLE_SECONDS, Backoff
 
 
 def crash_loop(lifetime: float, rounds: int) -> tuple[list[float], list[bool]]:
@@ -36,3 +36,16 @@ def test_a_failed_start_is_not_tried_again_at_once():
     assert (backoff.retry_at, backoff.complaint) == (11, "no such file")
     backoff.started(11)
     assert not backoff.on_probation(11)
+
+
+def test_failures_are_remembered_across_a_stop_but_not_for_ever():
+    backoff = Backoff()
+    assert not backoff.worth_remembering(0)
+    backoff.failed("crashed", 0)
+    backoff.started(1)
+    backoff.stopped(2)
+    assert backoff.worth_remembering(2)
+    assert not backoff.worth_remembering(1 + MEMORY_SECONDS)
+    backoff.started(3)
+    backoff.stopped(3 + STABLE_SECONDS)
+    assert not backoff.worth_remembering(3 + STABLE_SECONDS)
