@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property
@@ -105,13 +106,19 @@ class Lab:
 
     def announce_hosts(self) -> None:
         """Have each host speak up until the controller has learned it, and confirmed its rules."""
+        # Each announcement is flooded, so a large network is slow to hear them all.
+        patience = 0.5 + len(self.hosts) / 20
+        next_round = 0.0
 
         def all_learned() -> bool:
+            nonlocal next_round
             status = self.status()
             known = {address for host in status.hosts for address in host.addresses}
             unknown = [h for h in self.hosts.values() if not known >= {h.address, h.address6}]
-            for host in unknown:
-                host.announce()
+            if time.monotonic() > next_round:
+                for host in unknown:
+                    host.announce()
+                next_round = time.monotonic() + patience
             return status.settled and not unknown
 
         wait_for(all_learned, "the controller to learn every host", timeout=120)

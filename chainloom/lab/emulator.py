@@ -172,7 +172,9 @@ class Emulator:
                 f"route add default {device}",
                 f"route add ::/0 {device}",
             ]
-            script = f"printf '%s\\n' {shlex.join(commands)} | ip -batch -"
+            # There is no router, and each solicitation of one would be flooded.
+            script = f"echo 0 > /proc/sys/net/ipv6/conf/{host.interface}/router_solicitations"
+            script += f"; printf '%s\\n' {shlex.join(commands)} | ip -batch -"
             if datapath == "user":
                 # That datapath forwards unfinished checksums as they are, and TCP then hangs.
                 script += f"; ethtool -K {host.interface} tx off >/dev/null"
