@@ -13,6 +13,7 @@ from jsonschema import Draft202012Validator
 from chainloom import commands, output
 from chainloom.cli import SUMMARIES
 from tests.commands.support import run
+from tests.commands.test_examples import OFFLINE
 from tests.definitions import forms
 from tests.definitions.test_properties import EVERYTHING
 
@@ -82,7 +83,7 @@ def schema() -> Draft202012Validator:
 
 def test_schema_accepts_what_the_reader_does(schema: Draft202012Validator) -> None:
     files = [ROOT / "placement/data/internet2.yaml", ROOT / "tests/cases/small-01.yaml"]
-    files += [ROOT / "chainloom/commands/starter.yaml", *(ROOT / "examples").glob("*.yaml")]
+    files += [ROOT / "chainloom/commands/starter.yaml", *OFFLINE]
     short_forms = "{x-a: 1, nodes: [a, 1], vnfs: {TM: , FW: {deny: {dscp: EF}, nodes: a}}, links: }"
     for text in (*(file.read_text() for file in files), short_forms):
         for document in yaml.safe_load_all(text):
