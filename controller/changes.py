@@ -28,10 +28,8 @@ class Changes:
 
     def push(self, new: Definitions, *, dry_run: bool, partial: bool) -> Outcome:
         catalog = self._engine.current.catalog.with_pushed(new)
-        # A new definition deserves a new try.
-        faults = self._engine.proposer.instance_faults
         if not dry_run:
-            faults.forgive([instance for instance in faults.causes if instance.vnf in new.vnfs])
+            self._forgive_redefined(catalog)
         return self._change(catalog, new.chains, dry_run=dry_run, all_or_nothing=not partial)
 
     def delete(self, names: Sequence[str], *, dry_run: bool) -> Outcome:
@@ -46,8 +44,10 @@ class Changes:
     def reload(self, files: Definitions) -> None:
         """A new chain that does not fit is kept as rejected, but no running one may be lost."""
         before = self._engine.current
+        catalog = before.catalog.with_files(files)
+        self._forgive_redefined(catalog)
         after, taken = self._engine.converge(
-            before.catalog.with_files(files), accept=lambda proposal: not _lost(before, proposal)
+            catalog, accept=lambda proposal: not _lost(before, proposal)
         )
         if not taken:
             name = _lost(before, after)[0]
@@ -65,6 +65,12 @@ class Changes:
             for name, old in current.placed.items()
         }
         return self._change(current.catalog, (), dry_run=dry_run, all_or_nothing=True, start=start)
+
+    def _forgive_redefined(self, catalog: Catalog) -> None:
+        """A VNF that failed deserves a try at once when its definition changes."""
+        faults = self._engine.proposer.instance_faults
+        old, new = self._engine.current.catalog.definitions.vnfs, catalog.definitions.vnfs
+        faults.forgive([each for each in faults.causes if old.get(each.vnf) != new.get(each.vnf)])
 
     def _change(
         self,
@@ -105,7 +111,15 @@ class Changes:
     ) -> tuple[Change, ...]:
         changes = []
         connections: dict[InstanceId, list[Connection]] = {}
-        for name in dict.fromkeys((*asked, *after.demands, *before.demands)):
+        touched = [
+            name
+            for name, demand in after.demands.items()
+            if before.demands.get(name) is not demand
+            or before.placed.get(name) is not after.placed.get(name)
+        ]
+        for name in dict.fromkeys(
+            (*asked, *touched, *sorted(before.demands.keys() - after.demands.keys()))
+        ):
             action = _action(name, before, after)
             if action == "unchanged" and name not in asked:
                 continue

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from controller.changes import Changes
 from controller.consolidation import consolidate
-from controller.discovery.topology import RESTART_SECONDS
+from controller.discovery.topology import READ_BACK_SECONDS
 from controller.engine import Engine
 from controller.following import Follower
 from controller.loop import Loop
@@ -30,7 +30,7 @@ from controller.tracing import Scene, Tracer
 from controller.vnf import open_runtime
 from placement.definitions import Definitions
 from placement.model import Plan, Problem
-from placement.reader import Source, read_sources
+from placement.reader import Source, describes_network, read_sources
 
 T = TypeVar("T")
 
@@ -90,14 +90,13 @@ class Controller:
     def apply(
         self, sources: Sequence[Source], *, dry_run: bool = False, partial: bool = False
     ) -> Outcome:
-        current = self._engine.current
-        new = read_sources(
-            sources,
-            base=current.catalog.definitions,
-            live=True,
-            known_nodes=current.landscape.dpids.keys() or None,
-            trusted=False,
+        base, switches = (
+            self._engine.current.catalog.definitions,
+            self._engine.current.landscape.dpids,
         )
+        # Before any network is known, no name can be told from a mistyped one.
+        known = switches.keys() if switches or base.nodes or describes_network(sources) else None
+        new = read_sources(sources, base=base, live=True, known_nodes=known, trusted=False)
         self._find_hosts(new)
         return self._change(lambda: self._changes.push(new, dry_run=dry_run, partial=partial))
 
@@ -154,7 +153,7 @@ class Controller:
         def attempt() -> list[T]:
             return [] if self._engine.topology.awaiting_switches else [function()]
 
-        deadline = time.monotonic() + RESTART_SECONDS + 1
+        deadline = time.monotonic() + READ_BACK_SECONDS
         try:
             while not (done := self._owner.call(attempt)):
                 if time.monotonic() > deadline:

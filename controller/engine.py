@@ -13,7 +13,7 @@ from controller.draining import Draining
 from controller.instances import Instances
 from controller.planner import Placed
 from controller.proposal import Proposal, Proposer
-from controller.reconciler import Reconciler, UnconfirmedError
+from controller.reconciler import Reconciler, StaleError, UnconfirmedError
 from controller.routing import Router
 from controller.rules.compiler import Compiler, Tables
 from controller.rules.numbering import Name, Numbering
@@ -116,6 +116,8 @@ class Engine:
             try:
                 if not self._carry_out(proposal):
                     continue
+            except StaleError:
+                continue
             except UnconfirmedError as error:
                 log.warning("%s; the change is stored, and goes on when the switch is back", error)
             self._count(before, proposal, admitted=True)
@@ -123,10 +125,7 @@ class Engine:
 
     def adopt(self, proposal: Proposal) -> None:
         """Store a proposal, and make it the one that later ones start from."""
-        if self._dumped[0] != self.topology.version:
-            self._dumped = self.topology.version, self.topology.dump()
-        changes = self.numbering.take_changes()
-        self._store.save(proposal.catalog, proposal.placed, changes, self._dumped[1])
+        self._save(proposal)
         self.current = proposal
         self.invalidate()
 
@@ -141,18 +140,22 @@ class Engine:
             self.instances.sweep(now)
             if names := self._draining_names.take_drained(now):
                 self.numbering.release(names)
+                self._save(self.current)
+
+    def _save(self, proposal: Proposal) -> None:
+        if self._dumped[0] != self.topology.version:
+            self._dumped = self.topology.version, self.topology.dump()
+        changes = self.numbering.take_changes()
+        self._store.save(proposal.catalog, proposal.placed, changes, self._dumped[1])
 
     def _carry_out(self, proposal: Proposal) -> bool:
         """False if it met a fault that a new proposal has to avoid."""
         self.invalidate()
         began = time.perf_counter()
-        failures = self.instances.provide(proposal, self.topology)
+        running = self._provide_instances(proposal)
         started = time.perf_counter()
         self.tally.add("instances", started - began)
-        for instance, cause in failures.items():
-            log.error("%s on %s does not run: %s", *instance, cause)
-            self.proposer.instance_faults.record(instance, cause, self.clock())
-        if failures:
+        if not running:
             return False
 
         fabric = proposal.landscape.fabric
@@ -161,18 +164,31 @@ class Engine:
         )
         tables = self._compiler.compile(fabric, chains)
         self.adopt(proposal)
-        for step in (self.reconciler.prepare, self.reconciler.switch_over):
-            if self._blame(step(tables.rules, self.clock()), proposal, tables):
-                return False
+        if self._blame(self.reconciler.prepare(tables.rules, self.clock()), proposal, tables):
+            return False
+        if self._blame(self.reconciler.switch_over(self.clock()), proposal, tables):
+            return False
         self.tally.add("install", time.perf_counter() - started)
 
         deadline = self.clock() + DRAIN_SECONDS
         self.reconciler.drain(deadline)
-        self.instances.drain(deadline)
+        self.instances.drain(deadline, self.proposer.instance_faults.causes.keys())
         self._draining_names.update(self.numbering.names - tables.names, deadline)
         self.tables, self.confirmed = tables, proposal.placed
         self._converged_version = self.topology.version
         return True
+
+    def _provide_instances(self, proposal: Proposal) -> bool:
+        """False if one that it needs failed, or one that it avoids has recovered."""
+        faults = self.proposer.instance_faults
+        failures = self.instances.provide(proposal, self.topology)
+        recovered = faults.causes.keys() & self.instances.ports.keys() - failures.keys()
+        faults.lift(recovered)
+        needed = [instance for instance in failures if instance in proposal.costs.instances]
+        for instance in needed:
+            log.error("%s on %s does not run: %s", *instance, failures[instance])
+            faults.record(instance, failures[instance], self.clock())
+        return not needed and not recovered
 
     def _blame(self, refusals: Mapping[Rule, str], proposal: Proposal, tables: Tables) -> bool:
         """Fail the chains that may need a refused rule; True if there are any.

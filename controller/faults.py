@@ -32,6 +32,11 @@ class Faults(Generic[Key]):
         self._history[key] = _Fault(cause, wait, now + wait)
         self.causes[key] = cause
 
+    def lift(self, keys: Collection[Key]) -> None:
+        """End the wait early. Another failure still counts as a repeated one."""
+        for key in keys:
+            del self.causes[key]
+
     def forgive(self, keys: Collection[Key]) -> None:
         for key in keys:
             self.causes.pop(key, None)
@@ -40,8 +45,7 @@ class Faults(Generic[Key]):
     def expire(self, now: float) -> bool:
         """True if something may be tried again."""
         due = [key for key in self.causes if self._history[key].retry_at <= now]
-        for key in due:
-            del self.causes[key]
+        self.lift(due)
         self.forgive(
             [k for k, fault in self._history.items() if now > fault.retry_at + _CALM_SECONDS]
         )

@@ -1,7 +1,7 @@
 """The instances that a placement needs: started before its rules, stopped after its packets."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 
 from controller.discovery.topology import Topology
@@ -37,7 +37,7 @@ class Instances:
         return (dpid, port.number) in self._static_ports or self.runtime.owns_port(port.name)
 
     def provide(self, proposal: Proposal, topology: Topology) -> dict[InstanceId, str]:
-        """Run what the proposal needs beside what runs now, and give the failures' causes."""
+        """Run what the proposal needs beside what runs now, and give every failure's cause."""
         definitions, dpids = proposal.catalog.definitions, proposal.landscape.dpids
         self._static_ports = {
             (dpids[instance.node], port)
@@ -58,17 +58,19 @@ class Instances:
         self._specs |= wanted
         self._slots |= slots
         failures = self._ensure()
-        for instance, spec in wanted.items():
+        for instance, spec in self._specs.items():
             if spec.definition.instances and instance in self.ports:
-                present = topology.switches[spec.dpid].ports
+                switch = topology.switches.get(spec.dpid)
+                present = switch.ports if switch else {}
                 for number in self.ports[instance]:
                     if number not in present or not present[number].up:
                         failures[instance] = f"its port {number} is missing or down"
-        return {instance: cause for instance, cause in failures.items() if instance in wanted}
+        return failures
 
-    def drain(self, deadline: float) -> None:
+    def drain(self, deadline: float, failed: Set[InstanceId]) -> None:
+        """`failed` instances stay, so that the runtime keeps trying them."""
         held: set[InstanceId | Slot] = {*self._specs, *self._slots}
-        self._draining.update(held - self._wanted, deadline)
+        self._draining.update(held - self._wanted - failed, deadline)
 
     def sweep(self, now: float) -> None:
         if drained := set(self._draining.take_drained(now)):

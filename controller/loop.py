@@ -14,9 +14,10 @@ from controller.openflow.events import (
     PortChanged,
     SwitchConnected,
     SwitchDisconnected,
+    SwitchReturning,
 )
 from controller.probes import Prober
-from controller.reconciler import UnconfirmedError
+from controller.reconciler import StaleError, UnconfirmedError
 from controller.reporting import Reporter
 from controller.rules.values import Actions, output
 from controller.status import Reload, Status
@@ -51,6 +52,8 @@ class Loop:
             self.engine.clock(),
         )
         match event:
+            case SwitchReturning(dpid):
+                topology.expect(dpid, now)
             case SwitchConnected(channel, name, ports, has_meters, rules):
                 log.info("switch %s connected", name)
                 if old := reconciler.channels.get(channel.dpid):
@@ -88,8 +91,7 @@ class Loop:
                 self._maintain_at = now + _MAINTAIN_SECONDS
                 try:
                     engine.maintain()
-                except UnconfirmedError as error:
-                    log.warning("%s", error)
+                except (StaleError, UnconfirmedError):
                     engine.invalidate()
             if not engine.converged and now >= self._converge_at:
                 self._converge_at = now + _RETRY_SECONDS  # unless it succeeds

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 # A switch forwards without its controller, so it gets time to come back before chains move.
 RECONNECT_SECONDS = 3.0
 RESTART_SECONDS = 10.0  # Open vSwitch backs off for up to 8 s
+READ_BACK_SECONDS = 60.0
 FORGET_SECONDS = 600.0
 _GROWING_SECONDS = 1.2  # switches retry their controller once a second
 
@@ -61,6 +62,11 @@ class Topology:
         for dpid, switch in self.switches.items():
             if switch.presence == "connected":
                 yield from (End(dpid, port) for port in switch.edge_ports)
+
+    def expect(self, dpid: int, now: float) -> None:
+        """Wait for a switch that is away until its rules have been read back."""
+        if (switch := self.switches.get(dpid)) and switch.presence == "away":
+            switch.deadline = now + READ_BACK_SECONDS
 
     def connect(
         self, dpid: int, name: str, ports: Iterable[Port], has_meters: bool, now: float

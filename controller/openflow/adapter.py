@@ -11,6 +11,7 @@ import threading
 import warnings
 from collections import deque
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
@@ -32,25 +33,30 @@ _MESSAGES = (
 )
 
 
+@cache  # the app is registered once, however many servers a process starts
 def _load(framework: str) -> SimpleNamespace:
     package = framework.replace("-", "_")
     modules = {"socket": "socket", "ssl": "ssl"}
     try:
         with warnings.catch_warnings(action="ignore"):
             if framework == "ryu":
+                # Ryu imports this name, which eventlet has dropped and only its web server uses.
+                vars(import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", None)
                 modules = {name: f"eventlet.green.{name}" for name in modules}
             # The manager comes first, or the import is circular.
             for name in ("base.app_manager", "lib.hub", "ofproto.ofproto_protocol"):
                 modules[name.partition(".")[2]] = f"{package}.{name}"
             for name in ("controller", "handler", "ofp_event", "ofp_handler"):
                 modules[name] = f"{package}.controller.{name}"
-            return SimpleNamespace(**{name: import_module(path) for name, path in modules.items()})
+            ryu = SimpleNamespace(**{name: import_module(path) for name, path in modules.items()})
     except ImportError as error:
         hint = "; run deploy/install-ryu.sh" if framework == "ryu" else ""
         raise RequestError(f"{framework} is not installed ({error}){hint}") from error
+    _register_app(ryu)
+    return ryu
 
 
-def _make_app(ryu: SimpleNamespace) -> Any:
+def _register_app(ryu: SimpleNamespace) -> None:
     """The framework's handshake, plus one handler. It runs in each switch's own receive loop."""
     events = [getattr(ryu.ofp_event, f"EventOFP{name}") for name in _MESSAGES.split()]
 
@@ -61,8 +67,7 @@ def _make_app(ryu: SimpleNamespace) -> Any:
     listening = ryu.handler.set_ev_handler(events, ryu.handler.MAIN_DISPATCHER)
     ryu.ofproto_protocol.set_app_supported_versions([4])
     app = type("Chainloom", (ryu.ofp_handler.OFPHandler,), {"on_message": listening(on_message)})()
-    ryu.handler.register_instance(app)
-    return app
+    ryu.app_manager.register_app(app)
 
 
 class OpenFlowServer:
@@ -104,7 +109,6 @@ class OpenFlowServer:
     def _run(self) -> None:
         try:
             self._ryu = ryu = _load(self._settings.framework)
-            self._app = _make_app(ryu)
             self._codec = Codec(ryu.ofproto_protocol.ProtocolDesc(4))
             self._tls = self._settings.tls and server_context(ryu.ssl, self._settings.tls)
             ryu.hub.spawn(self._accept, self._listen())
@@ -158,7 +162,7 @@ class OpenFlowServer:
         # A slow switch must not block the others; echoes find a dead one.
         datapath.socket.settimeout(None)
         datapath.send_q, datapath._send_q_sem = hub.Queue(), hub.Semaphore(2**30)
-        datapath.ofp_brick, datapath.connection = self._app, None
+        datapath.connection = None
         set_state = datapath.set_state
 
         def on_state(state: str) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from ipaddress import IPv6Address
 from typing import Any
 
+from controller.openflow import packing
 from controller.openflow.events import Modification, Port
-from controller.rules.pipeline import read_cookie
 from controller.rules.values import (
     Action,
     Actions,
@@ -20,7 +20,6 @@ from controller.rules.values import (
 
 Message = Any
 
-_VLAN_ETH_TYPE = 0x8100
 _ALL_BITS = 2**64 - 1
 # Stands for whatever we would never install, so that the rule differs from ours and is repaired.
 _OTHER = Action("other")
@@ -34,68 +33,35 @@ class Codec:
         self.ofp = protocol.ofproto
         self.parser = protocol.ofproto_parser
 
-    def message(self, kind: str, *args: object, **kwargs: object) -> Message:
-        return getattr(self.parser, kind)(self.protocol, *args, **kwargs)
+    def pack(self, kind: str, *args: object, **kwargs: object) -> bytes:
+        message = getattr(self.parser, kind)(self.protocol, *args, **kwargs)
+        message.serialize()
+        return bytes(message.buf)
 
-    def modification(self, change: Modification) -> Message:
-        command, rule = change
-        if isinstance(rule, Flow):
-            return self._flow_mod(rule, delete=command == "delete")
-        verb = {"add": "ADD", "replace": "MODIFY", "delete": "DELETE"}[command]
+    def modification(self, change: Modification) -> bytes:
+        (command, rule), ofp = change, self.ofp
         if isinstance(rule, Group):
-            buckets = [
-                self.parser.OFPBucket(watch_port=port, actions=self.actions(actions))
-                for port, actions in (() if command == "delete" else rule.buckets)
-            ]
-            code = getattr(self.ofp, f"OFPGC_{verb}")
-            return self.message("OFPGroupMod", code, self.ofp.OFPGT_FF, rule.id, buckets)
-        unit = self.ofp.OFPMF_PKTPS if rule.unit == "packets" else self.ofp.OFPMF_KBPS
+            return packing.group_mod(command, rule)
+        if isinstance(rule, Flow):
+            return self._delete_flow(rule) if command == "delete" else packing.add_flow(rule)
+        unit = ofp.OFPMF_PKTPS if rule.unit == "packets" else ofp.OFPMF_KBPS
         bands = [] if command == "delete" else [self.parser.OFPMeterBandDrop(rule.rate, rule.burst)]
-        code = getattr(self.ofp, f"OFPMC_{verb}")
-        return self.message("OFPMeterMod", code, unit | self.ofp.OFPMF_BURST, rule.id, bands)
+        code = {"add": ofp.OFPMC_ADD, "replace": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
+        return self.pack("OFPMeterMod", code[command], unit | ofp.OFPMF_BURST, rule.id, bands)
 
-    def _flow_mod(self, flow: Flow, *, delete: bool) -> Message:
-        ofp, parser = self.ofp, self.parser
-        instructions = []
-        if flow.meter is not None:
-            instructions.append(parser.OFPInstructionMeter(flow.meter))
-        if flow.actions:
-            actions = self.actions(flow.actions)
-            instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
-        if flow.metadata is not None:
-            instructions.append(parser.OFPInstructionWriteMetadata(flow.metadata, _ALL_BITS))
-        if flow.goto is not None:
-            instructions.append(parser.OFPInstructionGotoTable(flow.goto))
-        return parser.OFPFlowMod(
-            self.protocol,
+    def _delete_flow(self, flow: Flow) -> bytes:
+        """By the framework, which knows the fields of flows that someone else altered too."""
+        return self.pack(
+            "OFPFlowMod",
             cookie=flow.cookie,
-            cookie_mask=_ALL_BITS if delete else 0,
+            cookie_mask=_ALL_BITS,
             table_id=flow.table,
-            command=ofp.OFPFC_DELETE_STRICT if delete else ofp.OFPFC_ADD,
+            command=self.ofp.OFPFC_DELETE_STRICT,
             priority=flow.priority,
-            out_port=ofp.OFPP_ANY,
-            out_group=ofp.OFPG_ANY,
-            flags=ofp.OFPFF_SEND_FLOW_REM if read_cookie(flow.cookie) else 0,
-            match=parser.OFPMatch(**dict(flow.match)),
-            instructions=[] if delete else instructions,
+            out_port=self.ofp.OFPP_ANY,
+            out_group=self.ofp.OFPG_ANY,
+            match=self.parser.OFPMatch(**dict(flow.match)),
         )
-
-    def actions(self, actions: Actions) -> list[Message]:
-        return [self._action(action) for action in actions]
-
-    def _action(self, action: Action) -> Message:
-        match action.kind:
-            case "output":
-                return self.parser.OFPActionOutput(action.value, self.ofp.OFPCML_NO_BUFFER)
-            case "group":
-                return self.parser.OFPActionGroup(action.value)
-            case "set":
-                return self.parser.OFPActionSetField(**{action.field: action.value})
-            case "push_vlan":
-                return self.parser.OFPActionPushVlan(_VLAN_ETH_TYPE)
-            case "pop_vlan":
-                return self.parser.OFPActionPopVlan()
-        raise ValueError(f"cannot encode {action}")
 
     def read_rule(self, dpid: int, entry: Message) -> Rule:
         if isinstance(entry, self.parser.OFPGroupDescStats):

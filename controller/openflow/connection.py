@@ -18,7 +18,9 @@ from controller.openflow.events import (
     PortChanged,
     SwitchConnected,
     SwitchDisconnected,
+    SwitchReturning,
 )
+from controller.openflow.packing import packet_out, with_xid
 from controller.rules.pipeline import COUNTED_COOKIE, COUNTED_MASK, OWNER_COOKIE, OWNER_MASK
 from controller.rules.values import Actions, Flow, Rule
 from controller.status import Traffic
@@ -76,16 +78,17 @@ class Connection:
             self._announced = True
             self._emit(SwitchConnected(self, name, described, has_meters, rules))
 
-        questions = [codec.message(f"OFP{kind}StatsRequest") for kind in ("Desc", "MeterFeatures")]
+        self._emit(SwitchReturning(self.dpid))
+        questions = [codec.pack(f"OFP{kind}StatsRequest") for kind in ("Desc", "MeterFeatures")]
         self._exchange([*questions, *self._rule_requests()], announce)
 
     def modify(self, changes: Sequence[Modification]) -> Future[list[tuple[Rule, str]]]:
-        messages: list[Message] = []
+        messages: list[bytes] = []
         rules: list[Rule] = []
         for change in changes:
             # A switch may reorder what no barrier divides.
             if rules and _kind(rules[-1]) != _kind(change.rule):
-                messages.append(self._codec.message("OFPBarrierRequest"))
+                messages.append(self._codec.pack("OFPBarrierRequest"))
                 rules.append(change.rule)
             messages.append(self._codec.modification(change))
             rules.append(change.rule)
@@ -113,7 +116,7 @@ class Connection:
 
         requests = [
             self._flow_request("OFPFlowStatsRequest", COUNTED_COOKIE, COUNTED_MASK),
-            codec.message("OFPPortStatsRequest", 0, codec.ofp.OFPP_ANY),
+            codec.pack("OFPPortStatsRequest", 0, codec.ofp.OFPP_ANY),
         ]
         self._exchange(requests, report)
 
@@ -122,13 +125,7 @@ class Connection:
         return self._exchange([], lambda _: time.monotonic() - sent, last="OFPEchoRequest")
 
     def send_frames(self, frames: Sequence[tuple[Actions, bytes]]) -> None:
-        codec, ofp = self._codec, self._codec.ofp
-        unbuffered = (ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER)
-        messages = [
-            codec.message("OFPPacketOut", *unbuffered, codec.actions(actions), data)
-            for actions, data in frames
-        ]
-        self._write(b"".join(_serialise(message, 0) for message in messages))
+        self._write(b"".join(packet_out(actions, data) for actions, data in frames))
 
     def close(self) -> None:
         self._close()
@@ -161,11 +158,11 @@ class Connection:
 
     def _exchange(
         self,
-        messages: list[Message],
+        messages: list[bytes],
         finish: Callable[[Replies], T],
         last: str = "OFPBarrierRequest",
     ) -> Future[T]:
-        messages = [*messages, self._codec.message(last)]
+        messages = [*messages, self._codec.pack(last)]
         with self._lock:
             if self._next_xid + len(messages) >= 2**32:
                 self._next_xid = 1
@@ -175,7 +172,7 @@ class Connection:
                 exchange.future.set_exception(ConnectionError(f"switch {self.dpid:x} disconnected"))
                 return exchange.future
             self._exchanges.append(exchange)
-        self._write(b"".join(map(_serialise, messages, exchange.xids)))
+        self._write(b"".join(map(with_xid, messages, exchange.xids)))
         return exchange.future
 
     def _collect(self, message: Message) -> None:
@@ -196,14 +193,14 @@ class Connection:
     def _is_error(self, message: Message) -> bool:
         return isinstance(message, self._codec.parser.OFPErrorMsg)
 
-    def _flow_request(self, kind: str, cookie: int, mask: int) -> Message:
+    def _flow_request(self, kind: str, cookie: int, mask: int) -> bytes:
         codec, ofp = self._codec, self._codec.ofp
         anywhere = (0, ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY)
-        return codec.message(kind, *anywhere, cookie, mask, codec.parser.OFPMatch())
+        return codec.pack(kind, *anywhere, cookie, mask, codec.parser.OFPMatch())
 
-    def _rule_requests(self) -> list[Message]:
+    def _rule_requests(self) -> list[bytes]:
         kinds = ("Flow", "GroupDesc", "MeterConfig")
-        return [self._codec.message(f"OFP{kind}StatsRequest") for kind in kinds]
+        return [self._codec.pack(f"OFP{kind}StatsRequest") for kind in kinds]
 
     def _read_rules(self, replies: Replies) -> frozenset[Rule]:
         return frozenset(self._codec.read_rule(self.dpid, entry) for entry in _bodies(replies))
@@ -216,12 +213,6 @@ def _bodies(replies: Replies, request: int | None = None) -> list[Message]:
         if request in (None, index) and (body := getattr(reply, "body", None)) is not None:
             entries += body if isinstance(body, list) else [body]
     return entries
-
-
-def _serialise(message: Message, xid: int) -> bytes:
-    message.set_xid(xid)
-    message.serialize()
-    return bytes(message.buf)
 
 
 def _kind(rule: Rule) -> object:

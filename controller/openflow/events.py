@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple, Protocol
 from controller.rules.values import Actions, Flow, Rule
 from controller.status import Traffic
 
+Command = Literal["add", "replace", "delete"]
+
 
 class Port(NamedTuple):
     number: int
@@ -19,7 +21,7 @@ class Port(NamedTuple):
 class Modification(NamedTuple):
     """`replace` is an add over a rule with the same key."""
 
-    command: Literal["add", "replace", "delete"]
+    command: Command
     rule: Rule
 
 
@@ -49,6 +51,13 @@ class Channel(Protocol):
     def send_frames(self, frames: Sequence[tuple[Actions, bytes]]) -> None: ...
 
     def close(self) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class SwitchReturning:
+    """A connection has begun. Reading a large table back takes seconds."""
+
+    dpid: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,4 +108,12 @@ class Counters:
     ports: dict[int, Traffic]
 
 
-Event = SwitchConnected | SwitchDisconnected | PortChanged | FrameReceived | FlowRemoved | Counters
+Event = (
+    SwitchReturning
+    | SwitchConnected
+    | SwitchDisconnected
+    | PortChanged
+    | FrameReceived
+    | FlowRemoved
+    | Counters
+)

@@ -12,6 +12,8 @@ from controller.rules.transport import Transport, enter_path
 from controller.rules.values import Rule, fields
 from controller.tags import NatPool
 
+Part = Fragment | ChainRules
+
 
 @dataclass(frozen=True, slots=True)
 class Tables:
@@ -34,6 +36,7 @@ class Compiler:
         self._chains: dict[str, tuple[Steering, ChainRules]] = {}
         self._plain: tuple[Fabric, Fragment, frozenset[Path]] | None = None
         self._carried: tuple[frozenset[Path], Fragment] | None = None
+        self._joined: tuple[dict[int, Part], Fragment] = {}, Fragment(frozenset())
 
     def transport(self, fabric: Fabric) -> Transport:
         if fabric.wires != self._transport.wires:
@@ -58,12 +61,20 @@ class Compiler:
         paths = paths.union(*(chain.paths for chain in compiled.values()))
         if self._carried is None or self._carried[0] != paths:
             self._carried = paths, transport.compile(paths)
-        parts: list[Fragment | ChainRules] = [self._carried[1], *compiled.values()]
-        return Tables(
-            plain.rules.union(*(part.rules for part in parts)),
-            plain.names.union(*(part.names for part in parts)),
-            compiled,
-        )
+        whole = self._join([plain, self._carried[1], *compiled.values()])
+        return Tables(whole.rules, whole.names, compiled)
+
+    def _join(self, parts: list[Part]) -> Fragment:
+        """The union of the parts, from the last union if no part has gone."""
+        present = {id(part): part for part in parts}
+        known, whole = self._joined
+        if not known.keys() <= present.keys():
+            known, whole = {}, Fragment(frozenset())
+        if new := [present[key] for key in present.keys() - known.keys()]:
+            rules = whole.rules.union(*(part.rules for part in new))
+            whole = Fragment(rules, whole.names.union(*(part.names for part in new)))
+        self._joined = present, whole
+        return whole
 
     def _compile_plain(
         self, fabric: Fabric, transport: Transport

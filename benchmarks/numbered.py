@@ -1,0 +1,35 @@
+"""Counts what a fault costs a steady stream of packets."""
+
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from chainloom.lab.capture import SO_RCVBUFFORCE
+from chainloom.lab.hosts import Host
+from chainloom.lab.traffic import Conversation
+
+_SECONDS = 2
+
+
+def lost_packets(
+    client: Host, server: Host, port: int, rate: int, fault: Callable[[], None]
+) -> int:
+    """Send numbered packets one way for two seconds, with the fault after the first half second."""
+    with Conversation(client, server, "udp", port) as talk:
+        talk.exchange()
+        talk.server.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
+        trigger = threading.Timer(0.5, fault)
+        trigger.start()
+        began = time.monotonic()
+        for number in range(rate * _SECONDS):
+            time.sleep(max(0.0, began + number / rate - time.monotonic()))
+            talk.client.send(number.to_bytes(4))
+        trigger.join()
+        arrived = set()
+        talk.server.settimeout(0.5)
+        with suppress(TimeoutError):
+            while True:
+                arrived.add(talk.server.recv(64))
+    return sum(number.to_bytes(4) not in arrived for number in range(rate * _SECONDS))

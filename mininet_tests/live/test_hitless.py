@@ -1,0 +1,135 @@
+"""Changes lose no packet, and let none skip a VNF."""
+
+import json
+import random
+
+from mininet_tests.live.common import NODES, network, start_fast, tables, udp, vnf_orders
+from mininet_tests.steering.network import chain, definitions, route
+from mininet_tests.support import wait_for
+
+VERSIONS = [["NAT", "FW", "TM"], ["FW", "IDPS"], ["NAT", "FW", "TM", "FW", "NAT"], ["TM", "FW"]]
+
+
+def test_a_hundred_random_changes_lose_nothing(start_lab):
+    lab = start_fast(start_lab)
+    rng = random.Random(4)
+    steady = chain("steady", ["NAT", "FW", "IDPS"], "A", "D", match=udp(5000))
+    lab.apply(definitions(steady, chain("edited", VERSIONS[0], "F", "A", match=udp(5001))))
+    others: list[str] = []
+
+    def push(step: int) -> None:
+        ends = rng.sample(NODES, 2)
+        lab.apply(
+            definitions(chain(f"c{step}", rng.choice(VERSIONS), *ends, match=udp(6000 + step)))
+        )
+        others.append(f"c{step}")
+
+    def edit(_: int) -> None:
+        users = rng.randint(1, 50)
+        lab.apply(
+            definitions(
+                chain("edited", rng.choice(VERSIONS), "F", "A", match=udp(5001), users=users)
+            )
+        )
+
+    def move(_: int) -> None:
+        lab.apply(definitions(**{rng.choice(["NAT", "FW", "TM", "IDPS"]): rng.choice("BCE")}))
+
+    def delete(step: int) -> None:
+        if not others:
+            return push(step)
+        assert lab.client.delete([others.pop(rng.randrange(len(others)))]).ok
+        return None
+
+    with (
+        lab.witness() as witness,
+        lab.stream("h1", "h4", 5000) as first,
+        lab.stream("h6", "h1", 5001) as second,
+    ):
+        for step in range(100):
+            rng.choice([push, edit, move, delete])(step)
+            first.wait_for_echoes(10)
+        lab.wait_until_settled()
+
+    assert (first.lost, second.lost) == ([], [])
+    assert first.duplicates == second.duplicates == 0
+    assert vnf_orders(first.routes(witness)) == {("NAT", "FW", "IDPS")}
+    assert vnf_orders(first.routes(witness, reply=True)) == {("IDPS", "FW", "NAT")}
+    assert vnf_orders(second.routes(witness)) == set(map(tuple, VERSIONS))
+    assert vnf_orders(second.routes(witness, reply=True)) <= {tuple(v[::-1]) for v in VERSIONS}
+    assert len(first.routes(witness)) > 5, "the chain should have moved"
+
+
+def test_a_push_is_idempotent_and_all_or_nothing(start_lab):
+    lab = start_fast(start_lab)
+    web = chain("web", ["NAT", "FW"], match=udp(5000))
+    lab.apply(definitions(web))
+    before, sent = tables(lab), lab.status().activity.rule_changes
+
+    assert [change.action for change in lab.apply(definitions(web)).changes] == ["unchanged"]
+    fits, too_far = chain("fits", ["TM"], match=udp(1)), chain("far", ["TM"], max_latency="1ms")
+    refused = lab.client.apply_text(definitions(fits, too_far))
+    preview = lab.client.apply_text(definitions(fits), dry_run=True)
+
+    assert (refused.ok, refused.applied) == (False, False)
+    assert (preview.ok, preview.applied, preview.changes[0].action) == (True, False, "add")
+    assert [each.name for each in lab.status().chains] == ["web"]
+    assert lab.status().activity.rule_changes == sent
+    assert tables(lab) == before
+
+
+def test_serve_follows_its_file_and_survives_a_bad_edit(start_lab):
+    lab = start_fast(start_lab)
+
+    def write(*vnfs: str, **fields) -> None:
+        entry = chain("web", list(vnfs), match=udp(5000), **fields)
+        lab.served_file.write_text(f"{network()}chains: [{json.dumps(entry)}]\n")
+
+    def refusal(cause: str) -> None:
+        wait_for(lambda: cause in (lab.status().reload.error or ""), f"the refusal of {cause}")
+
+    write("FW")
+    lab.wait_for_chain("web")
+    with lab.witness() as witness, lab.stream("h1", "h4", 5000) as stream:
+        write("IDSP")
+        refusal("IDSP")
+        write("FW", max_latency="1ms")
+        refusal("would go down")
+        write("FW", "TM")
+        wait_for(lambda: lab.chain("web").vnfs == ("FW", "TM"), "the good edit")
+        stream.wait_for_echoes(50)
+
+    assert lab.status().reload.ok
+    assert stream.lost == []
+    assert vnf_orders(stream.routes(witness)) == {("FW",), ("FW", "TM")}
+
+
+def test_consolidation_frees_nodes_and_spares_connections(start_lab):
+    lab = start_fast(start_lab)
+    natted = chain("natted", ["NAT", "FW"], match={"protocol": "tcp"})
+    plain = chain("plain", ["TM", "IDPS"], match=udp(5000))
+    lab.apply(definitions(natted, plain, NAT="E", FW="B", TM="C", IDPS="D"))
+    lab.apply("vnfs: {FW: {nodes: [B, C]}, TM: {nodes: [C]}, NAT: {}, IDPS: {}}")
+
+    with (
+        lab.witness() as witness,
+        lab.talk("h1", "h4", "tcp", 80) as talk,
+        lab.stream("h1", "h4", 5000) as stream,
+    ):
+        talk.exchange()
+        careful = lab.client.consolidate(time_limit=0.5)
+        assert careful.active_nodes_before == ("B", "C", "D", "E")
+        assert careful.active_nodes == ("C", "E")
+        assert witness.visits(talk.exchange().request) == route("NAT@E", "FW@C")
+
+        preview = lab.client.consolidate(algorithm="ilp", move_stateful=True, dry_run=True)
+        [change] = preview.changes
+        [connection] = change.broken_connections
+        assert connection.startswith("tcp 10.0.0.1:") and connection.endswith("10.0.0.4:80")
+        assert lab.chain("natted").nodes == ("E", "C")
+
+        assert lab.client.consolidate(time_limit=0.5, move_stateful=True).active_nodes == ("C",)
+        wait_for(lambda: len(lab.namespaces()) == 4, "the idle instances to stop")
+
+    assert stream.lost == []
+    assert vnf_orders(stream.routes(witness)) == {("TM", "IDPS")}

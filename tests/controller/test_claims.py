@@ -1,0 +1,111 @@
+"""Which chain takes a packet."""
+
+import random
+
+import pytest
+
+from controller.rules.claims import MAX_PRIORITY_LEVELS, Claim, Standing, rule_priority
+from controller.rules.switching import TOP_PRIORITY
+from placement.definitions import Match
+from tests.controller.simulation import chain, udp
+
+
+def test_port_blocks_cover_exactly_the_range():
+    rng = random.Random(2)
+    for low, high in [
+        (1, 65535),
+        (80, 80),
+        *(sorted(rng.sample(range(1, 3000), 2)) for _ in range(40)),
+    ]:
+        covered = []
+        for match in Claim(4, protocol=17, dst_port=(low, high)).matches():
+            value, mask = port if isinstance(port := match["udp_dst"], tuple) else (port, 0xFFFF)
+            covered += range(value, value + 0x10000 - mask)
+        assert covered == list(range(low, high + 1))
+
+
+def test_the_narrowest_claim_of_the_highest_level_fits_a_priority():
+    host = Match(src="fd00::1").src
+    narrowest = Claim(6, host, host, 6, (1, 1), (1, 1), 1, "a", "b")
+    highest = rule_priority(MAX_PRIORITY_LEVELS - 1, narrowest, Standing.OWNER, reply=False)
+    assert highest < TOP_PRIORITY
+    assert rule_priority(0, narrowest, Standing.OWNER, reply=False) < rule_priority(
+        1, Claim(), Standing.GUESS, reply=True
+    )
+
+
+def test_priority_decides_and_then_the_more_specific(world):
+    world.push(
+        chain("all", ["FW"]),
+        chain("range", ["TM"], match=udp("5000-5100")),
+        chain("port", ["IDPS"], match=udp(5000)),
+    )
+    assert [world.crossed("A", "D", port=p) for p in (5000, 5001, 7)] == [["IDPS"], ["TM"], ["FW"]]
+    assert world.crossed("D", "A", src_port=5001) == ["TM"]
+    assert world.crossed("A", "C") == []
+    world.push(chain("all", ["FW"], priority=1000))
+    assert world.crossed("A", "D") == ["FW"]
+
+
+def test_a_tie_names_both_and_leaves_the_first_its_traffic(world):
+    world.push(chain("first", ["FW"], match=udp("5000-5099")))
+    second = chain("second", ["TM"], match=udp("5050-5149"))
+    refused = world.push(second)
+    assert not refused.applied
+    assert "second and first match the same traffic" in refused.changes[0].chain.reason
+    world.push(second, partial=True)
+    assert [world.crossed("A", "D", port=port) for port in (5060, 5120)] == [["FW"], None]
+    world.delete("first")
+    assert world.crossed("A", "D", port=5060) == ["TM"]
+
+
+def test_a_request_outranks_the_reply_of_an_opposite_chain(world):
+    assert world.push(chain("there", ["FW"]), chain("back", ["TM"], "D", "A")).ok
+    assert (world.crossed("A", "D"), world.crossed("D", "A")) == (["FW"], ["TM"])
+
+
+def test_replies_that_lost_their_dscp_still_cross_a_chain(world):
+    assert world.push(
+        chain("a", ["FW"], match={"dscp": 46}), chain("b", ["TM"], match={"dscp": 10})
+    ).ok
+    assert [world.crossed("A", "D", dscp=dscp) for dscp in (46, 10, 0)] == [["FW"], ["TM"], []]
+    assert [world.crossed("D", "A", dscp=dscp) for dscp in (46, 10, 0)] == [["FW"], ["TM"], ["FW"]]
+
+
+def test_fragments_that_may_belong_to_a_chain_are_dropped(world):
+    world.push(chain("dns", match=udp(53)))
+    assert world.crossed("A", "D", port=0, src_port=0) is None
+    assert world.crossed("A", "C", port=0, src_port=0) == []
+
+
+def test_an_asymmetric_chains_replies_visit_only_its_nats(world):
+    world.push(chain("web", ["FW", "NAT", "TM"], symmetric=False), vnfs={"NAT": {"nodes": ["E"]}})
+    back = world.tracer().chain("web", reply=True)
+    assert back.delivered
+    assert [step.detail for step in back.steps if step.kind == "vnf"] == ["NAT"]
+    assert world.crossed("D", "A") == []
+
+
+@pytest.mark.parametrize("end", ["10.0.0.4", "02:00:00:00:00:04"])
+def test_an_end_may_be_a_hosts_address(world, end):
+    assert world.push(chain("web", target=end)).ok
+    assert world.chain("web").path[-1] == "D"
+    assert (world.crossed("A", "D"), world.crossed("D", "A")) == (["FW"], ["FW"])
+
+
+def test_a_chain_waits_closed_for_its_host(world):
+    world.push(chain("web", target="10.0.0.77"), partial=True)
+    assert world.chain("web").state == "waiting"
+    world.sent_to_hosts.clear()
+    world.run(1.5)
+    assert {
+        node for node, data in world.sent_to_hosts if data.endswith(bytes([10, 0, 0, 77]))
+    } == set(world.nodes)
+    world.announce("C", "02:00:00:00:00:77", "10.0.0.77")
+    world.run(0.1)
+    assert (world.chain("web").state, world.chain("web").path[-1]) == ("active", "C")
+
+
+def test_ends_that_contradict_the_match_are_rejected(world):
+    outcome = world.push(chain("web", target="10.0.0.4", match={"dst": "10.9.0.0/16"}))
+    assert "no packet can match" in outcome.changes[0].chain.reason

@@ -1,0 +1,83 @@
+"""Our packed messages are the framework's, and a rule read back equals the rule compiled."""
+
+import pytest
+from os_ken.ofproto.ofproto_protocol import ProtocolDesc
+
+from controller.openflow import packing
+from controller.openflow.codec import Codec
+from controller.rules.pipeline import read_cookie
+from controller.rules.values import Flow, Group, output
+from tests.controller.simulation import chain, udp
+
+CODEC = Codec(ProtocolDesc(4))
+ofp, parser = CODEC.ofp, CODEC.parser
+
+
+def framework_actions(actions):
+    makers = {
+        "output": lambda a: parser.OFPActionOutput(a.value, ofp.OFPCML_NO_BUFFER),
+        "group": lambda a: parser.OFPActionGroup(a.value),
+        "set": lambda a: parser.OFPActionSetField(**{a.field: a.value}),
+        "push_vlan": lambda _: parser.OFPActionPushVlan(),
+        "pop_vlan": lambda _: parser.OFPActionPopVlan(),
+    }
+    return [makers[action.kind](action) for action in actions]
+
+
+def framework_flow(flow):
+    actions = framework_actions(flow.actions)
+    instructions = [
+        flow.meter and parser.OFPInstructionMeter(flow.meter),
+        actions and parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions),
+        flow.metadata and parser.OFPInstructionWriteMetadata(flow.metadata, 2**64 - 1),
+        flow.goto and parser.OFPInstructionGotoTable(flow.goto),
+    ]
+    return CODEC.pack(
+        "OFPFlowMod",
+        cookie=flow.cookie,
+        table_id=flow.table,
+        priority=flow.priority,
+        out_port=ofp.OFPP_ANY,
+        out_group=ofp.OFPG_ANY,
+        flags=ofp.OFPFF_SEND_FLOW_REM if read_cookie(flow.cookie) else 0,
+        match=parser.OFPMatch(**dict(flow.match)),
+        instructions=list(filter(None, instructions)),
+    )
+
+
+@pytest.fixture
+def rules(world):
+    assert world.push(
+        chain("nat", ["NAT", "FW"], match=udp("1000-2000"), police=True, bandwidth_per_user="1M"),
+        chain("six", match={"src": "fd00::/64", "dst": "::ffff:1.2.3.4", "dscp": 46}),
+        chain("sctp", source=world.mac("A"), match={"protocol": "sctp", "src_port": 9}),
+        chain("tcp", match={"protocol": "tcp", "dst_port": 80, "src": "10.0.0.0/8"}),
+    ).ok
+    return world.tables()
+
+
+def test_flows_are_packed_as_the_framework_would_and_read_back_equal(rules):
+    flows = [rule for rule in rules if isinstance(rule, Flow)]
+    assert len(flows) > 400
+    for flow in flows:
+        packed = packing.add_flow(flow)
+        assert packed == framework_flow(flow)
+        parsed = parser.OFPFlowMod.parser(
+            CODEC.protocol, 4, ofp.OFPT_FLOW_MOD, len(packed), 0, packed
+        )
+        assert CODEC.read_flow(flow.dpid, parsed) == flow
+
+
+def test_groups_and_packets_are_packed_as_the_framework_would(rules):
+    groups = [rule for rule in rules if isinstance(rule, Group)]
+    assert groups
+    for group in groups:
+        buckets = [
+            parser.OFPBucket(watch_port=port, actions=framework_actions(actions))
+            for port, actions in group.buckets
+        ]
+        expected = CODEC.pack("OFPGroupMod", ofp.OFPGC_MODIFY, ofp.OFPGT_FF, group.id, buckets)
+        assert packing.group_mod("replace", group) == expected
+    out = framework_actions([output(3)])
+    expected = CODEC.pack("OFPPacketOut", ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, out, b"frame")
+    assert packing.packet_out((output(3),), b"frame") == expected

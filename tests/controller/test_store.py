@@ -1,0 +1,69 @@
+"""Durable state."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from controller.service import RequestError
+from controller.store import Store
+from tests.controller.simulation import chain, udp
+
+EVERYTHING = {
+    "defaults": {"cores": 8},
+    "nodes": {"B": {"cores": 32, "latitude": 1.5}},
+    "links": [{"between": ["A", "B"], "bandwidth": "1Gbps"}],
+    "vnfs": {"DPI": {"cores_per_user": 0.02, "kind": "firewall", "deny": [udp("7-9")]}},
+    "services": {"inspect": {"vnfs": ["NAT", "DPI"], "max_latency": "90ms"}},
+}
+
+
+def push_everything(world):
+    served = {"name": "São <b>", "from": "A", "to": "10.0.0.4", "service": "inspect", "users": 3}
+    far = chain("far", match={"dst": "fd00::/64"}, max_latency="1ms")
+    world.push(served | {"bandwidth_per_user": "1Mbps"}, far, partial=True, **EVERYTHING)
+
+
+def test_a_restart_finds_everything_as_it_was(world):
+    push_everything(world)
+    before = world.engine.current
+    world.restart()
+    after = world.engine.current
+    assert (after.catalog, after.placed) == (before.catalog, before.placed)
+    assert after.obstacles == before.obstacles != {}
+
+
+def test_a_database_of_version_one_opens_whole(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.db")) as db:
+        db.executescript(Path(__file__).with_name("state-v1.sql").read_text(encoding="utf-8"))
+    with closing(Store(tmp_path)) as store:
+        stored = store.load()
+    definitions = stored.catalog.definitions
+    assert list(definitions.chains) == ["São <b>", "far"]
+    assert definitions.chain("São <b>").bandwidths_bps == (3_000_000,) * 3
+    assert definitions.vnf("DPI").deny[0].dst_port == (7, 9)
+    assert definitions.node("B").nanocores == 32 * 10**9
+    assert stored.placed["São <b>"].embedding.path[-1] == "D"
+    assert sum(name.space == "NAT slots" for name in stored.numbers) == 1
+    assert len(stored.topology["hosts"]) == 6
+
+
+def test_a_newer_database_is_refused_and_left_alone(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.db")) as db:
+        db.execute("PRAGMA user_version = 99")
+    before = (tmp_path / "state.db").read_bytes()
+    with pytest.raises(RequestError, match="version 99"):
+        Store(tmp_path)
+    assert (tmp_path / "state.db").read_bytes() == before
+
+
+def test_a_file_that_is_no_database_is_named(tmp_path):
+    (tmp_path / "state.db").write_text("not a database, and long enough to be read as one")
+    with pytest.raises(RequestError, match=r"state\.db"):
+        Store(tmp_path)
+
+
+def test_two_controllers_cannot_share_a_directory(tmp_path):
+    with closing(Store(tmp_path)), pytest.raises(RequestError, match="another controller"):
+        Store(tmp_path)
