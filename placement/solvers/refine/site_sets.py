@@ -31,10 +31,12 @@ class Outlook(NamedTuple):
 
 
 class SiteSets:
-    """Sets for seating `seated` jobs. With `homes`, those that displace fewer jobs come first."""
+    """Sets for seating `seated` jobs. With `homes`, those that displace fewer jobs are preferred,
+    and none is offered that displaces as many as `displacing_under`.
+    """
 
     def __init__(
-        self, board: Board, seated: int, budget: Budget, random: Random, *, homes: bool = False
+        self, board: Board, seated: int, budget: Budget, random: Random, *, homes: bool
     ) -> None:
         self._sites, self._budget, self._random = board.sites, budget, random
         self._spare_jobs = len(board.jobs) - seated
@@ -79,13 +81,15 @@ class SiteSets:
                 return
             if not (outlook := self._outlook(sites)).hopeless:
                 ranked.append((outlook, sites))
-        ranked.sort(key=lambda entry: entry[0])
         for attempt in count():
-            while ranked and ranked[-1][0].displaced_jobs >= self.displacing_under:
-                ranked.pop()
+            ranked = [entry for entry in ranked if entry[0].displaced_jobs < self.displacing_under]
             self.exhausted = not ranked
             if self.exhausted or self._budget.spent:
                 return
+            # The set that displaces fewest is often too strained to work, so the balance varies.
+            per_job = 10 ** self._random.uniform(-0.7, 0.7) / self.displacing_under
+            ranked.sort(key=lambda e: e[0].strain * (1 + per_job * e[0].displaced_jobs))
+            self._budget.work += len(ranked)
             reach = min(len(ranked), attempt + 1)
             yield ranked[int(reach * self._random.random() ** 2)][1]
 

@@ -46,11 +46,11 @@ def solve_refine(problem: Problem, options: SolveOptions) -> Plan:
             seating[job] = board.exact_seat(job, first.embeddings[name])
 
     stages = Stages(board, seating, budget, options.seed)
-    budget.allow(0.6)
+    budget.allow(0.4 if options.start else 0.8)
     stages.place_more()
     complete = len(stages.best) == len(chains)
     bound = lower_bound(Problem(problem.network, tuple(chains))) if complete else 1
-    budget.allow(0.7 if options.start else 0.96)
+    budget.allow(0.65 if options.start else 0.96)
     proved = stages.close_nodes(bound)
     budget.allow(0.96)
     stages.move_fewer()

@@ -1,17 +1,18 @@
 """The three aims of refine, in order: most chains, fewest nodes, fewest moves."""
 
+from itertools import chain, islice
 from random import Random
 
 from placement.solvers.refine.board import Board, Seating, count_moved, sites_of
 from placement.solvers.refine.budget import Budget
-from placement.solvers.refine.layout import Job, Site
+from placement.solvers.refine.layout import Site
 from placement.solvers.refine.repair import MAX_TARGETS, Repair
 from placement.solvers.refine.site_sets import SiteSets, least_nanocores
 
 # Steps without progress before an attempt is given up. It grows as attempts fail.
 PATIENCE_PER_REQUEST = 8
 PATIENCE = 500
-HOMING_PATIENCE = 60
+HOMING_PATIENCE = 25
 
 
 class Stages:
@@ -38,11 +39,16 @@ class Stages:
 
     def close_nodes(self, bound: int) -> bool:
         """True if it is proved that these many chains cannot do with fewer nodes."""
-        sets = None
+        if len(sites_of(self.best.values())) <= bound:
+            return True
+        sets = self._site_sets(homes=False)
+        homely_sets = self._site_sets(homes=True)
+        homely_tries = int(any(job.home for job in self._board.jobs))
         while len(active := sites_of(self.best.values())) > bound:
             self._board.restore(self.best)
-            sets = sets or SiteSets(self._board, len(self.best), self._budget, self._random)
-            for sites in sets.candidates(len(active) - 1, active):
+            size = len(active) - 1
+            homely = islice(homely_sets.candidates(size, active), homely_tries)
+            for sites in chain(homely, sets.candidates(size, active)):
                 if self._attempt(sites, len(self.best)):
                     self.best = self._board.seating()
                     break
@@ -54,29 +60,22 @@ class Stages:
 
     def move_fewer(self) -> None:
         """With no more nodes, leave more jobs at home."""
-        board, repair = self._board, self._repair
+        board = self._board
         active = sites_of(self.best.values())
         if not active or not count_moved(board.jobs, self.best):
             return
-        sets = SiteSets(board, len(self.best), self._budget, self._random, homes=True)
+        sets = self._site_sets(homes=True)
         sets.displacing_under = count_moved(board.jobs, self.best)
-        board.restore(self.best)
-        for attempt, sites in enumerate(sets.candidates(len(active), active)):
-            repair.leaving_home = 2 ** self._random.uniform(0, 7)
+        for attempt, candidate in enumerate(sets.candidates(len(active), active)):
+            # The candidate displaces fewer jobs, but only the sites in use are known to work.
+            sites = candidate if attempt % 2 == 0 else sites_of(self.best.values())
+            self._repair.leaving_home = 2 ** self._random.uniform(1, 6)
             board.restore(self.best)
-            if attempt % 3 == 1:
-                sites = sites_of(self.best.values())
-            else:
-                for job in self.best:
-                    if job.home and job.away:
-                        repair.move(job, job.home.pools)
-            if self._attempt(sites, len(self.best)):
+            if attempt % 4 == 1 or self._attempt_from_home(sites):
                 seating = self._send_home(sites)
                 moved = count_moved(board.jobs, seating)
                 if moved <= sets.displacing_under:
                     self.best, sets.displacing_under = seating, moved
-            if not sets.displacing_under:
-                return
 
     def shorten_routes(self) -> None:
         """The search stops at any feasible layout, however winding. Straighten what it can."""
@@ -87,33 +86,44 @@ class Stages:
         if not board.layout.violated:
             self.best = board.seating()
 
+    def _site_sets(self, *, homes: bool) -> SiteSets:
+        return SiteSets(self._board, len(self.best), self._budget, self._random, homes=homes)
+
     def _attempt(self, sites: list[Site], count: int) -> bool:
         patience = self._patience * (1 + self._failures // 16)
         mended = self._repair.arrange(sites, count) and self._repair.mend(patience)
         self._failures = 0 if mended else self._failures + 1
         return mended
 
+    def _attempt_from_home(self, sites: list[Site]) -> bool:
+        """Start with every job at home, and let them leave more freely if that fails."""
+        repair = self._repair
+        for job in self.best:
+            if job.home and job.away:
+                repair.move(job, job.home.pools)
+        if not repair.arrange(sites, len(self.best)):
+            return False
+        if repair.mend(self._patience // 2):
+            return True
+        toll, repair.leaving_home = repair.leaving_home, 0.3
+        mended = repair.mend(self._patience)
+        repair.leaving_home = toll
+        return mended
+
     def _send_home(self, sites: list[Site]) -> Seating:
-        """Force each job home in turn, and keep it there if fewer are away once all is mended."""
-        board, chosen = self._board, set(sites)
+        """Force each job home in turn, and keep it there if no more are away once all is mended."""
+        board, repair, chosen = self._board, self._repair, set(sites)
         seating = board.seating()
         moved = count_moved(board.jobs, seating)
-
-        def can_return(job: Job) -> bool:
-            return job.home is not None and chosen.issuperset(p.site for p in job.home.pools)
-
-        away = [job for job in seating if job.away and can_return(job)]
-        self._random.shuffle(away)
-        for job in away:
-            if self._budget.spent or job.home is None or job not in seating:
-                continue
-            self._repair.move(job, job.home.pools)
-            mended = self._attempt_with_fixed(sites, len(seating), job)
-            if mended and (now_moved := sum(job.away for job in board.jobs)) <= moved:
-                seating, moved = board.seating(), now_moved
-            else:
-                board.restore(seating)
+        for patience in (0, HOMING_PATIENCE):
+            for job in self._random.sample(list(seating), len(seating)):
+                home = job.home.pools if job.home and job.seat and job.away else None
+                if self._budget.spent or not home or any(p.site not in chosen for p in home):
+                    continue
+                repair.move(job, home)
+                mended = repair.arrange(sites, len(seating)) and repair.mend(patience, job)
+                if mended and (now_moved := sum(job.away for job in board.jobs)) <= moved:
+                    seating, moved = board.seating(), now_moved
+                else:
+                    board.restore(seating)
         return seating
-
-    def _attempt_with_fixed(self, sites: list[Site], count: int, job: Job) -> bool:
-        return self._repair.arrange(sites, count) and self._repair.mend(HOMING_PATIENCE, job)
