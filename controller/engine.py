@@ -57,11 +57,13 @@ class Engine:
         self.pool = pool
         self.clock = clock
         self.topology = Topology()
-        if stored.topology:
-            self.topology.restore(stored.topology, clock())
+        if "topology" in stored.notes:
+            self.topology.restore(stored.notes["topology"], clock())
         self.numbering = Numbering(stored.numbers)
         self.proposer = Proposer(self.topology)
         self.instances = Instances(runtime, self.numbering, pool)
+        if "leaving" in stored.notes:
+            self.instances.restore_leaving(stored.notes["leaving"])
         self.reconciler = Reconciler()
         self.tally = Tally()
         self.tables = Tables()
@@ -137,8 +139,8 @@ class Engine:
             self.invalidate()
         if self.converged:
             self.reconciler.sweep(now)
-            self.instances.sweep(now)
-            if names := self._draining_names.take_drained(now):
+            names = self._draining_names.take_drained(now)
+            if self.instances.sweep(now) or names:
                 self.numbering.release(names)
                 self._save(self.current)
 
@@ -146,7 +148,8 @@ class Engine:
         if self._dumped[0] != self.topology.version:
             self._dumped = self.topology.version, self.topology.dump()
         changes = self.numbering.take_changes()
-        self._store.save(proposal.catalog, proposal.placed, changes, self._dumped[1])
+        notes = {"topology": self._dumped[1], "leaving": self.instances.dump_leaving()}
+        self._store.save(proposal.catalog, proposal.placed, changes, notes)
 
     def _carry_out(self, proposal: Proposal) -> bool:
         """False if it met a fault that a new proposal has to avoid."""

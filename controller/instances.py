@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Set
 from dataclasses import replace
+from typing import Any
 
 from controller.discovery.topology import Topology
 from controller.draining import Draining
@@ -12,6 +13,7 @@ from controller.rules.numbering import Numbering
 from controller.rules.steering import nat_slots
 from controller.tags import NatPool
 from controller.vnf.runtime import InstanceId, InstancePorts, InstanceSpec, Runtime
+from placement.definitions import VnfDefinition
 
 Slot = tuple[InstanceId, int]
 
@@ -67,16 +69,35 @@ class Instances:
                         failures[instance] = f"its port {number} is missing or down"
         return failures
 
+    def dump_leaving(self) -> dict[str, Any]:
+        """What old rules still use. A restart that stopped it would break before it makes."""
+        specs = [spec for key, spec in self._specs.items() if key not in self._wanted]
+        return {
+            "instances": [
+                [*spec.id, spec.dpid, spec.definition.model_dump(mode="json"), spec.nanocores]
+                for spec in specs
+            ],
+            "slots": sorted([*instance, slot] for instance, slot in self._slots - self._wanted),
+        }
+
+    def restore_leaving(self, dumped: dict[str, Any]) -> None:
+        for vnf, node, dpid, definition, nanocores in dumped["instances"]:
+            instance, defined = InstanceId(vnf, node), VnfDefinition.model_validate(definition)
+            self._specs[instance] = InstanceSpec(instance, dpid, defined, nanocores)
+        self._slots |= {(InstanceId(vnf, node), slot) for vnf, node, slot in dumped["slots"]}
+
     def drain(self, deadline: float, failed: Set[InstanceId]) -> None:
         """`failed` instances stay, so that the runtime keeps trying them."""
         held: set[InstanceId | Slot] = {*self._specs, *self._slots}
         self._draining.update(held - self._wanted - failed, deadline)
 
-    def sweep(self, now: float) -> None:
+    def sweep(self, now: float) -> bool:
+        """True if it stopped or released anything."""
         if drained := set(self._draining.take_drained(now)):
             self._specs = {key: spec for key, spec in self._specs.items() if key not in drained}
             self._slots = {slot for slot in self._slots if slot not in drained}
             self._ensure()
+        return bool(drained)
 
     def _ensure(self) -> dict[InstanceId, str]:
         slots: dict[InstanceId, list[int]] = defaultdict(list)

@@ -41,7 +41,7 @@ class Stored:
     catalog: Catalog
     placed: Mapping[str, Placed]
     numbers: Mapping[Name, int]
-    topology: dict[str, Any] | None
+    notes: Mapping[str, Any]  # JSON values, by name
 
 
 class Store:
@@ -93,20 +93,20 @@ class Store:
             numbers = {Name(space, subject): number for space, subject, number in rows}
         except (sqlite3.Error, ValueError) as error:
             raise RequestError(f"cannot read {self._path}: {error}") from error
-        return Stored(catalog, placed, numbers, documents.get("topology"))
+        return Stored(catalog, placed, numbers, documents)
 
     def save(
         self,
         catalog: Catalog,
         placed: Mapping[str, Placed],
         numbers: Mapping[Name, int | None],
-        topology: dict[str, Any],
+        notes: Mapping[str, Any],
     ) -> None:
         """Write what changed, all or nothing. A number of None is released."""
         documents = {
             "file": _without_chains(catalog.files),
             "pushed": _without_chains(catalog.pushed),
-            "topology": topology,
+            **notes,
         }
         tables: dict[str, tuple[Mapping[str, Any], Callable[[Any], str]]] = {
             "documents": (documents, _dump_document),

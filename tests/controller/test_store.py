@@ -46,7 +46,7 @@ def test_a_database_of_version_one_opens_whole(tmp_path):
     assert definitions.node("B").nanocores == 32 * 10**9
     assert stored.placed["São <b>"].embedding.path[-1] == "D"
     assert sum(name.space == "NAT slots" for name in stored.numbers) == 1
-    assert len(stored.topology["hosts"]) == 6
+    assert len(stored.notes["topology"]["hosts"]) == 6
 
 
 def test_a_newer_database_is_refused_and_left_alone(tmp_path):

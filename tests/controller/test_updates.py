@@ -37,6 +37,29 @@ def test_no_single_flow_mod_drops_a_packet_or_lets_it_skip(world):
     assert {tuple(crossed or ()) for crossed in seen} == set(map(tuple, VERSIONS))
 
 
+@pytest.mark.parametrize("changes_before_the_crash", [1, 8, 16])
+def test_a_crash_in_the_middle_of_a_move_breaks_nothing(world, changes_before_the_crash):
+    world.push(chain("web", ["NAT", "FW"]), vnfs={"FW": {"nodes": ["B"]}})
+    old_instances, seen = set(world.runtime.running), []
+
+    def watch():
+        seen.append(old_instances <= world.runtime.running.keys())
+        if len(seen) == changes_before_the_crash:
+            raise KeyboardInterrupt
+
+    world.after_each_change = watch
+    with pytest.raises(KeyboardInterrupt):
+        world.push(chain("more", source="E"), vnfs={"FW": {"nodes": ["F"]}})
+    world.store.close()
+    world.start()
+    world.run(1)
+    assert all(seen) and len(seen) > changes_before_the_crash
+    world.settle()
+    assert ("FW", "B") not in world.runtime.running
+    assert world.crossed("A", "D") == ["NAT", "FW"]
+    assert world.tables() == compiled_afresh(world).rules
+
+
 def test_a_new_switch_never_forwards_before_it_classifies(world):
     world.push(chain("web", match=udp(5000)))
     seen = []
