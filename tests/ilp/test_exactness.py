@@ -9,12 +9,23 @@ from functools import cache
 import pytest
 
 from placement.checker import check
-from placement.model import Plan, Problem
+from placement.model import (
+    NANOCORES_PER_CORE,
+    NS_PER_MS,
+    Chain,
+    Link,
+    Network,
+    Node,
+    Plan,
+    Problem,
+    Vnf,
+)
 from placement.solvers import SolveOptions, solve
 from placement.solvers.ilp import routing, search
 from placement.solvers.ilp.capacity import packing_program
 from placement.solvers.ilp.cpsat import Budget, minimise
 from placement.solvers.ilp.formulation import Formulation
+from placement.solvers.ilp.patterns import pattern_program
 from tests.ilp.printed import printed_optimum
 from tests.ilp.tiny import every_solution, fewest_nodes, tiny_problem, without_link_limits
 
@@ -50,7 +61,7 @@ def proven_optimum(problem: Problem, plan: Plan) -> int | None:
 @pytest.fixture
 def without_refine(monkeypatch):
     """On problems this small, refine would leave the program nothing to find."""
-    monkeypatch.setattr(search.Search, "_refine", lambda self: None)
+    monkeypatch.setattr(search.Search, "_refine", lambda *_: None)
 
 
 def test_the_instances_are_varied():
@@ -82,10 +93,22 @@ def test_distances_and_flows_agree_on_unlimited_links(monkeypatch):
     assert list(map(program_optimum, problems)) == expected
 
 
-def test_the_packing_bound_is_never_above_the_optimum():
+@pytest.mark.parametrize("relaxation", [packing_program, pattern_program])
+def test_a_relaxation_is_never_above_the_optimum(relaxation):
     for seed in SEEDS:
-        packed = minimise(packing_program(tiny_problem(seed), 0), Budget(SolveOptions()))
-        assert packed.bound <= (brute_force(seed) or math.inf)
+        relaxed = minimise(relaxation(tiny_problem(seed), 0), Budget(SolveOptions()), relax=True)
+        assert relaxed.bound <= (brute_force(seed) or math.inf)
+
+
+def test_only_patterns_see_that_a_tight_chain_needs_a_light_node():
+    nodes = {name: Node(name, 4 * NANOCORES_PER_CORE, NS_PER_MS) for name in "ABC"}
+    links = {(a, b): Link(a, b, 0) for a in nodes for b in nodes if a != b}
+    network = Network(nodes, links, {"F": Vnf("F", NANOCORES_PER_CORE)})
+    loose = Chain("loose", "A", "B", ("F",) * 7, 1, 100 * NS_PER_MS)
+    problem = Problem(network, (loose, Chain("tight", "A", "B", ("F",), 1, 3 * NS_PER_MS)))
+    programs = packing_program(problem, 0), pattern_program(problem, 0)
+    assert [minimise(program, Budget(SolveOptions())).bound for program in programs] == [2, 3]
+    assert program_optimum(problem) == 3
 
 
 def test_it_equals_the_printed_formulation():

@@ -94,7 +94,7 @@ def test_no_chains_need_no_nodes():
 
 
 def test_a_chain_that_stays_keeps_its_route_and_one_that_moves_gets_the_shortest(monkeypatch):
-    monkeypatch.setattr(search.Search, "_refine", lambda self: None)
+    monkeypatch.setattr(search.Search, "_refine", lambda *_: None)
     stays = Chain("stays", "A", "B", ("F",), 1, 100)
     start = {
         "stays": Embedding(("A",), (("A",), ("A", "C", "B"))),

@@ -65,7 +65,7 @@ def minimise(
     parameters = solver.parameters
     parameters.num_workers = 1  # with more, equally good plans would race
     parameters.random_seed = seed % 2**31
-    parameters.linearization_level = int(relax)
+    parameters.linearization_level = 2 if relax else 0
     parameters.catch_sigint_signal = False
     parameters.max_time_in_seconds = budget.seconds * share
     parameters.max_deterministic_time = min(max_work, budget.work * share)

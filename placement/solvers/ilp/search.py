@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from placement.checker import audit
@@ -11,14 +11,19 @@ from placement.solvers.batch import solve_hca
 from placement.solvers.ilp.capacity import packing_program
 from placement.solvers.ilp.cpsat import Budget, minimise
 from placement.solvers.ilp.formulation import Formulation
+from placement.solvers.ilp.patterns import pattern_program
+from placement.solvers.ilp.program import Program
 from placement.solvers.online import Placer
 from placement.solvers.options import SolveOptions
 from placement.solvers.refine import solve_refine
 
 # Requests x nodes beyond which a model takes gigabytes, and CP-SAT never gets to search it.
 MAX_PLACEMENT_VARIABLES = 200_000
-_PACKING_WORK = 0.3
-_REFINE_WORK_PER_REQUEST = 0.005
+_BOUND_WORK = 0.4
+_SHORT_SEARCH_WORK = 0.3
+# Work for each request.
+_SHORT_REFINE = 0.005
+_LONG_REFINE = 0.06
 _QUEUE_STEPS = 16
 
 
@@ -36,10 +41,8 @@ class Search:
     def run(self) -> Plan:
         if not is_well_formed(self._problem):
             self._bound = math.inf
-        fits = self._requests * len(self._problem.network.nodes) <= MAX_PLACEMENT_VARIABLES
-        steps = (self._pack, self._refine, self._optimise) if fits else (self._refine,)
         with contextlib.suppress(TimeoutError):
-            for step in steps:
+            for step in self._steps():
                 if self._is_open():
                     step()
         best = self._best
@@ -50,6 +53,19 @@ class Search:
             return replace(best, status="unknown")
         proven = len(best.active_nodes) <= self._bound
         return replace(best, status="optimal" if proven else "feasible")
+
+    def _steps(self) -> list[Callable[[], None]]:
+        """The cheapest first. Most problems are settled long before the last."""
+        if self._requests * len(self._problem.network.nodes) > MAX_PLACEMENT_VARIABLES:
+            return [lambda: self._refine(_LONG_REFINE)]
+        return [
+            lambda: self._raise_bound(packing_program),
+            lambda: self._refine(_SHORT_REFINE),
+            lambda: self._raise_bound(pattern_program),
+            lambda: self._optimise(_SHORT_SEARCH_WORK),
+            lambda: self._refine(_LONG_REFINE),
+            lambda: self._optimise(math.inf),
+        ]
 
     def _rank(self, plan: Plan) -> tuple[int, int, int]:
         """Chains left out, active nodes and chains moved: each matters more than the next."""
@@ -66,21 +82,24 @@ class Search:
     def _offer(self, plan: Plan) -> None:
         self._best = min(self._best, plan, key=self._rank)
 
-    def _pack(self) -> None:
-        program = packing_program(self._problem, int(self._bound))
-        outcome = minimise(program, self._budget, share=0.25, max_work=_PACKING_WORK, relax=True)
-        self._bound = max(self._bound, outcome.bound)
-
-    def _refine(self) -> None:
-        """A good plan early leaves CP-SAT only the proof, and is the answer if time runs out."""
+    def _raise_bound(self, relaxation: Callable[[Problem, int], Program | None]) -> None:
         self._budget.require()
-        work = min(self._requests * _REFINE_WORK_PER_REQUEST, self._budget.work / 2)
+        if self._rank(self._best)[:2] == (0, self._bound):
+            return
+        if program := relaxation(self._problem, int(self._bound)):
+            outcome = minimise(program, self._budget, share=0.25, max_work=_BOUND_WORK, relax=True)
+            self._bound = max(self._bound, outcome.bound)
+
+    def _refine(self, work_per_request: float) -> None:
+        """A good plan leaves CP-SAT only the proof, and is the answer if time runs out."""
+        self._budget.require()
+        work = min(self._requests * work_per_request, self._budget.work / 2)
         seconds = None if math.isinf(self._budget.seconds) else self._budget.seconds / 2
         options = replace(self._options, time_limit=seconds, work_limit=work)
         self._offer(solve_refine(self._problem, options))
         self._budget.charge(work)
 
-    def _optimise(self) -> None:
+    def _optimise(self, max_work: float) -> None:
         problem = self._problem
         model = Formulation(problem, self._options, self._budget.require)
         model.require_nodes(int(self._bound))
@@ -96,7 +115,9 @@ class Search:
                     model.require_queue(node.name, node.nanocores - idle)
         while True:
             hint = model.flags_of(self._best.embeddings)
-            outcome = minimise(model.program, self._budget, seed=self._options.seed, hint=hint)
+            outcome = minimise(
+                model.program, self._budget, max_work=max_work, seed=self._options.seed, hint=hint
+            )
             bound = min(outcome.bound, to_beat)
             self._bound = max(
                 self._bound, bound if math.isinf(bound) else bound // model.node_weight
