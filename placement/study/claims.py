@@ -166,12 +166,18 @@ def _(data: _Data) -> Finding:
     return abs(gap - 1.4) < NOTICEABLE_NODES, f"{gap:.2f} more"
 
 
-@_claim("HCA is much faster than the ILP, and sharing costs slow the ILP down")
+@_claim("With 8 chains, the ILP takes orders of magnitude longer than HCA")
 def _(data: _Data) -> Finding:
-    hca, ilp = (data.table(solver, 8, "cpu_ms") for solver in ("hca", "ilp"))
-    ratios = [slow / fast for slow, fast in zip(ilp, hca, strict=True)]
-    holds = min(ratios) > 10 and min(ilp[1:]) > ilp[0] * (1 + NOTICEABLE_SHARE)
-    return holds, f"with 8 chains the ILP takes {_listed(ratios, '{:.0f}')} times as long"
+    ratio = sum(data.table("ilp", 8, "cpu_ms")) / sum(data.table("hca", 8, "cpu_ms"))
+    return ratio >= 100, f"{ratio:.0f} times the CPU time"
+
+
+@_claim("Either sharing cost makes the ILP about ten times slower")
+def _(data: _Data) -> Finding:
+    free, *costly = data.table("ilp", 8, "cpu_ms")
+    ratios = [time / free for time in costly]
+    about_ten = all(5 <= ratio <= 20 for ratio in ratios)
+    return about_ten, f"{ratios[0]:.0f} times with κ, and {ratios[1]:.0f} times with ω"
 
 
 _COSTS = {_OMEGA: (0, 0.4, 0.8), _KAPPA: (0, 1.75, 3.5)}
@@ -211,6 +217,22 @@ def _(data: _Data) -> Finding:
     omega, kappa = (_minus(data.mixed(c, _COSTS[c][-1], 100), free) for c in (_OMEGA, _KAPPA))
     by_omega, by_kappa = (fmean(c[x] for x in _shared(omega, kappa)) for c in (omega, kappa))
     return by_kappa < by_omega, f"κ = 3.5 ms adds {by_kappa:.2f}, ω = 0.8 ms adds {by_omega:.2f}"
+
+
+@_claim("In the mix, the node count depends only weakly on κ")
+def _(data: _Data) -> Finding:
+    added = [
+        _widest(_minus(data.mixed(_KAPPA, 3.5, n), data.mixed(_KAPPA, 0, n))) for n in (10, 100)
+    ]
+    return max(added) < NOTICEABLE_NODES, f"3.5 ms adds up to {_listed(added)} for 10, 100 chains"
+
+
+@_claim("For each service, a larger ω or κ needs more nodes in general")
+def _(data: _Data) -> Finding:
+    curves = [data.service(cost, name) for cost, name in product(_COSTS, _SERVICES)]
+    rises, fall = [curve[max(curve)] - curve[0] for curve in curves], _largest_fall(curves)
+    evidence = f"first to last point: {min(rises):+.2f} to {max(rises):+.2f}"
+    return min(rises) >= 0 and fall < NOTICEABLE_NODES, evidence
 
 
 @_claim("At small ω, web needs as many nodes as video, and VoIP as many as gaming")
@@ -269,6 +291,15 @@ def _(data: _Data) -> Finding:
 def _(data: _Data) -> Finding:
     curve = data.gaming(0)
     return (_onset(curve) or 0) > 50, _rise(curve, "%")
+
+
+@_claim("As gaming grows, context switching costs far more nodes than upscaling")
+def _(data: _Data) -> Finding:
+    curves = data.gaming(0.6), data.gaming(0)
+    last = _shared(*curves)[-1]
+    by_omega, by_kappa = (curve[last] - curve[0] for curve in curves)
+    evidence = f"{last:g}% of gaming adds {by_omega:.2f} under ω, and {by_kappa:.2f} under κ"
+    return by_omega - by_kappa >= NOTICEABLE_NODES, evidence
 
 
 def _sharing_minus_utilisation(data: _Data, metric: str, unit: str) -> Finding:

@@ -11,6 +11,7 @@ from typing import Self
 
 from placement.definitions import Definitions
 from placement.definitions.names import unknown
+from placement.extras import MissingExtraError
 from placement.reader import DefinitionError, Source, load_sources, read_files, read_model
 from placement.reader.faults import Fault, Faults, refusal
 from placement.reader.located import Located
@@ -186,8 +187,11 @@ class _Loader:
                 find_solver(solver.algorithm)
             except ValueError as error:
                 self._faults.append(place.fault(str(error)))
-            except ImportError:
-                pass  # A missing extra matters only if the solver is to run.
+            except MissingExtraError:
+                pass  # It matters only if the solver is to run.
+            except Exception as error:
+                cause = f"importing {solver.algorithm} raised {type(error).__name__}: {error}"
+                self._faults.append(place.fault(cause))
             draws = solver.draws or self._written.draws
             yield Entrant(name, solver.algorithm, draws, float(solver.work_limit))
 

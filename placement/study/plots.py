@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
+from textwrap import wrap
+from typing import Literal
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -20,9 +22,11 @@ from placement.study.statistics import METRICS, Estimate
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#333333")
 _MARKERS = "os^DvPX"
-_DASHES = ("-", "--", ":", "-.")
+_Dash = Literal["-", "--", ":", "-.", "none"]
+_DASHES: tuple[_Dash, ...] = ("-", "--", ":", "-.")
+_TITLE_CHARACTERS_PER_INCH = 12
 _MISSING = Estimate(math.nan, math.nan, math.nan)
-_Style = tuple[str, str, str]
+_Style = tuple[str, str, _Dash]
 
 
 def save_plot(result: Result, plot: PlotDefinition, *paths: Path) -> None:
@@ -36,7 +40,8 @@ def save_plot(result: Result, plot: PlotDefinition, *paths: Path) -> None:
         notes = "Means with 95% intervals."
         if any(row.left_out for row in result.rows):
             notes += f" Points with {result.study.leave_out_at:g}% or more infeasible are left out."
-        figure.suptitle(f"{title}\n{notes}", fontsize=10, wrap=True)
+        width = int(figure.get_figwidth() * _TITLE_CHARACTERS_PER_INCH)
+        figure.suptitle("\n".join([*wrap(title, width), *wrap(notes, width)]), fontsize=10)
         for path in paths:
             figure.savefig(path, dpi=130)
 
@@ -70,9 +75,16 @@ def _curves(result: Result, x: str, metrics: Sequence[str]) -> Figure:
             axes_row[0].set_ylim(-0.03 * top, top)
     for title, top_axes, bottom_axes in zip(panels, grid[0], grid[-1], strict=True):
         top_axes.set_title(title, fontsize=9)
-        bottom_axes.set_xlabel(PARAMETERS[x].heading)
+        bottom_axes.set_xlabel(_axis_title(result, x))
     _legend(figure, styles)
     return figure
+
+
+def _axis_title(result: Result, x: str) -> str:
+    services = {point.get("share_of") for point in result.study.points}
+    if x == "share" and len(services) == 1:
+        return f"Share of {services.pop()} chains (%)"
+    return PARAMETERS[x].heading
 
 
 def _styles(curves: dict[str, list[Row]], others: Sequence[str]) -> dict[str, _Style]:
@@ -109,7 +121,7 @@ def _list_of_points(result: Result, metrics: Sequence[str]) -> Figure:
     size = (2.8 + 2.5 * len(metrics), min(1.7 + 0.13 * len(points) * (len(entrants) + 0.5), 60))
     figure = Figure(figsize=(max(size[0], 6.6), size[1]), layout="constrained")
     [panels] = figure.subplots(1, len(metrics), sharey=True, squeeze=False)
-    styles = {}
+    styles: dict[str, _Style] = {}
     for number, entrant in enumerate(entrants):
         colour, marker, _ = _style(number)
         styles[f"{entrant.name} ({entrant.draws:,} draws)"] = colour, marker, "none"
