@@ -139,7 +139,7 @@ _CHAINS = _Table("Chains", ("chain",), lambda status: (((c.name,), c) for c in s
             lambda c: _seconds(c.latency_ms)),
     _Series("chain_max_latency_seconds", "The chain's latency bound.",
             lambda c: _seconds(c.max_latency_ms)),
-    _Series("chain_measured_latency_seconds", "One-way latency at the chain's last probe.",
+    _Series("chain_measured_latency_seconds", "One-way latency that probes measure.",
             lambda c: _seconds(c.measured_latency_ms)),
     _Series("chain_dropped_packets", "Packets dropped while the chain was not served.",
             lambda c: c.dropped.packets, "counter"),
