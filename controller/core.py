@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import sqlite3
 import threading
 import time
@@ -60,6 +61,8 @@ class Controller:
         )
 
     def start(self) -> None:
+        # Rules are many small tuples with no cycles, which the collector would keep rescanning.
+        gc.set_threshold(50_000)
         try:
             self._server.start()
         except Exception:

@@ -16,7 +16,7 @@ from controller.proposal import Proposal, Proposer
 from controller.reconciler import Reconciler, StaleError, UnconfirmedError
 from controller.routing import Router
 from controller.rules.compiler import Compiler, Tables
-from controller.rules.numbering import Name, Numbering
+from controller.rules.numbering import ExhaustedError, Name, Numbering
 from controller.rules.values import Rule
 from controller.status import Timing
 from controller.store import Store
@@ -67,9 +67,8 @@ class Engine:
         self.reconciler = Reconciler()
         self.tally = Tally()
         self.tables = Tables()
-        # The placements that every switch has confirmed.
-        self.confirmed: Mapping[str, Placed] = {}
         self.current = self.proposer.propose(stored.catalog, stored.placed, None, ())
+        self._confirmed: Proposal | None = None
         self._store = store
         self._router = Router()
         self._compiler = Compiler(self.numbering, pool)
@@ -84,6 +83,20 @@ class Engine:
     @property
     def draining(self) -> bool:
         return self.reconciler.draining or self.instances.draining or bool(self._draining_names)
+
+    @property
+    def confirmed(self) -> Mapping[str, Placed]:
+        """The placements whose rules every switch has confirmed."""
+        return self._confirmed.placed if self._confirmed else {}
+
+    def serves(self, name: str, proposal: Proposal) -> bool:
+        """Whether the switches run this chain just as the proposal has it."""
+        confirmed = self._confirmed
+        if confirmed is None or name not in confirmed.placed:
+            return False
+        defined = confirmed.demands[name].definition, proposal.demands[name].definition
+        alike = defined[0] is defined[1] or defined[0] == defined[1]
+        return alike and confirmed.placed[name] == proposal.placed.get(name)
 
     def invalidate(self) -> None:
         self._converged_version = None
@@ -119,6 +132,11 @@ class Engine:
                 if not self._carry_out(proposal):
                     continue
             except StaleError:
+                continue
+            except ExhaustedError as error:
+                if error.chain is None:
+                    raise
+                self.proposer.rule_faults.record(error.chain, str(error), self.clock())
                 continue
             except UnconfirmedError as error:
                 log.warning("%s; the change is stored, and goes on when the switch is back", error)
@@ -177,7 +195,7 @@ class Engine:
         self.reconciler.drain(deadline)
         self.instances.drain(deadline, self.proposer.instance_faults.causes.keys())
         self._draining_names.update(self.numbering.names - tables.names, deadline)
-        self.tables, self.confirmed = tables, proposal.placed
+        self.tables, self._confirmed = tables, proposal
         self._converged_version = self.topology.version
         return True
 
@@ -205,7 +223,7 @@ class Engine:
         blamed = False
         for name, placed in proposal.placed.items():
             needed = tables.chains[name].rules & refusals.keys()
-            if not needed and self.confirmed.get(name) != placed:
+            if not needed and not self.serves(name, proposal):
                 needed = frozenset(r for r in shared if names[r.dpid] in placed.embedding.path)
             if rule := next(iter(needed), None):
                 cause = f"switch {names[rule.dpid]} refused a rule: {refusals[rule]}"

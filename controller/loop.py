@@ -87,17 +87,7 @@ class Loop:
             self._tick(now)
         # A switch that is away still forwards, and cannot be kept in step with the others.
         if not engine.topology.awaiting_switches:
-            if now >= self._maintain_at:
-                self._maintain_at = now + _MAINTAIN_SECONDS
-                try:
-                    engine.maintain()
-                except (StaleError, UnconfirmedError):
-                    engine.invalidate()
-            if not engine.converged and now >= self._converge_at:
-                self._converge_at = now + _RETRY_SECONDS  # unless it succeeds
-                engine.converge()
-                if engine.converged:
-                    self._converge_at = 0.0
+            self._converge(now)
         if engine.converged:
             self._send(self.explorer.release())
         self._send(self.explorer.take_questions())
@@ -119,6 +109,20 @@ class Loop:
             reporter.activity(),
             reload,
         )
+
+    def _converge(self, now: float) -> None:
+        engine = self.engine
+        if not engine.converged and now >= self._converge_at:
+            self._converge_at = now + _RETRY_SECONDS  # unless it succeeds
+            engine.converge()
+            if engine.converged:
+                self._converge_at = 0.0
+        if now >= self._maintain_at:
+            self._maintain_at = now + _MAINTAIN_SECONDS
+            try:
+                engine.maintain()
+            except (StaleError, UnconfirmedError):
+                engine.invalidate()
 
     def _tick(self, now: float) -> None:
         engine, explorer = self.engine, self.explorer

@@ -126,7 +126,7 @@ class Reporter:
         engine = self._engine
         definition, chain, *_ = proposal.demands[name]
         placed, obstacle = proposal.placed.get(name), proposal.obstacles.get(name)
-        running = placed is not None and engine.confirmed.get(name) == placed
+        running = engine.serves(name, proposal)
         state: ChainState = obstacle.state if obstacle else "active" if running else "installing"
         forward, reply, dropped = self._traffic.chain(name)
         status = ChainStatus(

@@ -147,12 +147,15 @@ class Explorer:
 
     def _receive_from_host(self, end: End, frame: frames.Frame, event: FrameReceived) -> bool:
         topology, mac = self._topology, frame.source_mac
-        if end.port not in topology.switches[end.dpid].edge_ports:
-            if mac == GATEWAY_MAC and frame.destination:  # out of a chain, with nowhere to go
-                self.seek([frame.destination], event.time)
-            return True
+        at_edge = end.port in topology.switches[end.dpid].edge_ports
         if frames.is_group(mac) or is_reserved(mac) or self._is_switch_port(mac):
-            return False
+            if mac == GATEWAY_MAC and frame.destination and not at_edge and not frame.resolves:
+                self.seek([frame.destination], event.time)  # out of a chain, with nowhere to go
+            return not at_edge
+        if not at_edge:
+            if frame.resolves and topology.links.is_dark(end):  # a host has taken a link's port
+                topology.note(topology.links.forget(end))
+            return True
         stranger = mac not in topology.hosts.by_mac
         # Only ARP and neighbour discovery teach addresses: a router forwards other people's.
         claimed = frame.source if frame.resolves and self._is_host(frame.source) else None

@@ -108,6 +108,10 @@ class Links:
         direction.misses += 1
         return direction.misses > MISSES_ALLOWED + 1 and direction.fail(now)
 
+    def is_dark(self, end: End) -> bool:
+        """Whether a link ends here that works in neither direction."""
+        return end in self and not any(direction.up for direction in self._at(end))
+
     def fail(self, end: End, now: float) -> bool:
         return sum(direction.fail(now) for direction in self._at(end)) > 0
 

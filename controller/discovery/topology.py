@@ -95,7 +95,7 @@ class Topology:
     def update_port(self, dpid: int, port: Port, now: float) -> None:
         ports, end = self.switches[dpid].ports, End(dpid, port.number)
         old = ports.get(port.number)
-        if old is not None and old.mac != port.mac:
+        if old is None or old.mac != port.mac:  # another cable, whatever was here before
             self.remove_port(end, now)
             self.note(self.links.forget(end))
         ports[port.number] = port

@@ -1,14 +1,15 @@
 """From a fabric and its chains to the rules that every switch should hold."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import chain as joined
 
 from controller.rules import switching
-from controller.rules.fabric import Fabric, Path
+from controller.rules.fabric import Fabric, Host, Path, Switch
 from controller.rules.numbering import Fragment, Name, Numbering
 from controller.rules.pipeline import Table, flow
 from controller.rules.steering import ChainRules, Steering, compile_chain
-from controller.rules.transport import Transport, enter_path
+from controller.rules.transport import Carrier, Transport, enter_path
 from controller.rules.values import Rule, fields
 from controller.tags import NatPool
 
@@ -25,30 +26,31 @@ class Tables:
 class Compiler:
     """The result depends on the arguments and the numbering alone.
 
-    The object only remembers the parts of its last result, so that one more chain costs one
-    chain's work.
+    The object only remembers the parts of its last result, so that one more chain or host
+    costs the work of one.
     """
 
     def __init__(self, numbering: Numbering, pool: NatPool) -> None:
         self._numbering = numbering
         self._pool = pool
         self._transport = Transport({}, numbering)
+        self._for_hosts = Carrier(self._transport)
+        self._for_chains = Carrier(self._transport)
         self._chains: dict[str, tuple[Steering, ChainRules]] = {}
-        self._plain: tuple[Fabric, Fragment, frozenset[Path]] | None = None
-        self._carried: tuple[frozenset[Path], Fragment] | None = None
+        self._plain: tuple[Fabric | None, list[Part]] = None, []
+        self._pieces: dict[Hashable, Fragment] = {}
         self._joined: tuple[dict[int, Part], Fragment] = {}, Fragment(frozenset())
 
     def transport(self, fabric: Fabric) -> Transport:
         if fabric.wires != self._transport.wires:
-            self._transport = Transport(fabric.wires, self._numbering)
-            self._carried = None
+            self._transport = transport = Transport(fabric.wires, self._numbering)
+            self._for_hosts, self._for_chains = Carrier(transport), Carrier(transport)
         return self._transport
 
     def compile(self, fabric: Fabric, chains: Collection[Steering]) -> Tables:
         transport = self.transport(fabric)
-        if self._plain is None or self._plain[0] != fabric:
-            self._plain = fabric, *self._compile_plain(fabric, transport)
-        _, plain, paths = self._plain
+        if self._plain[0] != fabric:
+            self._plain = fabric, list(self._compile_plain(fabric, transport))
 
         known, self._chains = self._chains, {}
         for chain in chains:
@@ -58,11 +60,44 @@ class Compiler:
             self._chains[chain.name] = entry
         compiled = {name: rules for name, (_, rules) in self._chains.items()}
 
-        paths = paths.union(*(chain.paths for chain in compiled.values()))
-        if self._carried is None or self._carried[0] != paths:
-            self._carried = paths, transport.compile(paths)
-        whole = self._join([plain, self._carried[1], *compiled.values()])
+        paths = frozenset[Path]().union(*(chain.paths for chain in compiled.values()))
+        whole = self._join([*self._plain[1], self._for_chains.carry(paths), *compiled.values()])
         return Tables(whole.rules, whole.names, compiled)
+
+    def _compile_plain(self, fabric: Fabric, transport: Transport) -> Iterator[Fragment]:
+        """The rules for traffic that no chain claims."""
+        known, self._pieces = self._pieces, {}
+
+        def piece(make: Callable[..., Iterable[Rule]], *arguments: Hashable) -> Fragment:
+            key = make, arguments
+            self._pieces[key] = known.get(key) or Fragment(frozenset(make(*arguments)))
+            return self._pieces[key]
+
+        tree = transport.flood_tree()
+        yield Fragment(frozenset(), frozenset({tree.name}))
+        for dpid, switch in fabric.switches.items():
+            yield piece(self._switch_rules, dpid, switch, tree.label, tree.ports.get(dpid, ()))
+        inhabited = tuple(sorted({host.dpid for host in fabric.hosts}))
+        for host in fabric.hosts:
+            yield piece(_host_rules, host, inhabited)
+        paths = []
+        for source in inhabited:
+            found = (transport.shortest_path(source, target) for target in inhabited)
+            paths.append(tuple(path for path in found if path and len(path) > 1))
+            yield piece(self._forwarding_rules, paths[-1])
+        yield self._for_hosts.carry(frozenset(joined(*paths)))
+
+    def _switch_rules(
+        self, dpid: int, switch: Switch, tree_label: int, tree_ports: tuple[int, ...]
+    ) -> Iterator[Rule]:
+        yield from switching.fixed_rules(dpid, self._pool)
+        yield from switching.port_rules(dpid, switch)
+        yield from switching.flood_rules(dpid, switch, tree_label, tree_ports)
+
+    def _forwarding_rules(self, paths: tuple[Path, ...]) -> Iterator[Rule]:
+        for path in paths:
+            onward = enter_path(path, self._numbering)
+            yield flow(path[0], Table.FORWARDING, 1, fields(metadata=path[-1]), onward)
 
     def _join(self, parts: list[Part]) -> Fragment:
         """The union of the parts, from the last union if no part has gone."""
@@ -76,30 +111,8 @@ class Compiler:
         self._joined = present, whole
         return whole
 
-    def _compile_plain(
-        self, fabric: Fabric, transport: Transport
-    ) -> tuple[Fragment, frozenset[Path]]:
-        """Rules for traffic that no chain claims, and the paths that it takes."""
-        tree = transport.flood_tree()
-        inhabited = sorted({host.dpid for host in fabric.hosts})
-        paths = frozenset(
-            path
-            for source in inhabited
-            for target in inhabited
-            if source != target and (path := transport.shortest_path(source, target))
-        )
 
-        def rules() -> Iterator[Rule]:
-            for dpid, switch in fabric.switches.items():
-                yield from switching.fixed_rules(dpid, self._pool)
-                yield from switching.port_rules(dpid, switch)
-                yield from switching.flood_rules(dpid, switch, tree)
-            for host in fabric.hosts:
-                yield from switching.local_host_rules(host)
-                for dpid in inhabited:
-                    yield from switching.destination_rules(dpid, host)
-            for path in sorted(paths):
-                onward = enter_path(path, self._numbering)
-                yield flow(path[0], Table.FORWARDING, 1, fields(metadata=path[-1]), onward)
-
-        return Fragment(frozenset(rules()), frozenset({tree.name})), paths
+def _host_rules(host: Host, inhabited: tuple[int, ...]) -> Iterator[Rule]:
+    yield from switching.local_host_rules(host)
+    for dpid in inhabited:
+        yield from switching.destination_rules(dpid, host)

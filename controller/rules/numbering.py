@@ -22,7 +22,11 @@ class Fragment(NamedTuple):
 
 
 class ExhaustedError(Exception):
-    """A space has no number left."""
+    """A space has no number left. `chain` needed one, if the number is a chain's own."""
+
+    def __init__(self, name: Name, choices: range, chain: str | None) -> None:
+        super().__init__(f"all {len(choices):,} {name.space} are in use")
+        self.chain = chain
 
 
 class Numbering:
@@ -37,7 +41,7 @@ class Numbering:
         self._taken = {(name.space, number) for name, number in self._numbers.items()}
         self._changes: dict[Name, int | None] = {}
 
-    def number(self, name: Name, choices: range) -> int:
+    def number(self, name: Name, choices: range, chain: str | None = None) -> int:
         known = self._numbers.get(name)
         if known is not None and known in choices:
             return known
@@ -48,7 +52,7 @@ class Numbering:
                 self._taken.add((name.space, candidate))
                 self._numbers[name] = self._changes[name] = candidate
                 return candidate
-        raise ExhaustedError(f"all {len(choices)} numbers for {name.space} are in use")
+        raise ExhaustedError(name, choices, chain)
 
     def release(self, names: Iterable[Name]) -> None:
         for name in names:

@@ -105,8 +105,8 @@ def nat_slots(
 
     A slot lasts while its NAT and those before it stay put, and connections last with it.
     """
-    names = [Name("NAT slots", ascii((chain, ends, nats[: i + 1]))) for i in range(len(nats))]
-    return {name: numbering.number(name, pool.slots) for name in names}
+    names = [Name("NAT addresses", ascii((chain, ends, nats[: i + 1]))) for i in range(len(nats))]
+    return {name: numbering.number(name, pool.slots, chain) for name in names}
 
 
 def _closed_rules(chain: Steering) -> Iterator[Rule]:
@@ -238,7 +238,7 @@ class _RouteCompiler:
     def _number(self, space: str, detail: object, choices: range) -> int:
         name = Name(space, ascii((self._chain.name, self._ends, detail)))
         self._names.add(name)
-        return self._numbering.number(name, choices)
+        return self._numbering.number(name, choices, self._chain.name)
 
 
 def public_addresses(slots: Sequence[int], pool: NatPool) -> tuple[Address, ...]:

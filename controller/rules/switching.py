@@ -1,11 +1,10 @@
 """Rules that make the network work with no chain at all: ports, hosts and flooding."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from ipaddress import IPv4Network, IPv6Network
 
 from controller.rules.fabric import Host, Switch
 from controller.rules.pipeline import ARRIVED_LABEL, METER_IDS, Table, flow
-from controller.rules.transport import FloodTree
 from controller.rules.values import (
     ARP,
     CONTROLLER,
@@ -106,17 +105,17 @@ def port_rules(dpid: int, switch: Switch) -> Iterator[Rule]:
         yield flow(dpid, Table.LEARNING, len(match), match, _TO_CONTROLLER, meter=meter)
 
 
-def flood_rules(dpid: int, switch: Switch, tree: FloodTree) -> Iterator[Rule]:
+def flood_rules(dpid: int, switch: Switch, label: int, tree_ports: Sequence[int]) -> Iterator[Rule]:
     """Flood group addresses only: unicast IP in a broadcast frame would skip its chain."""
-    start = (PUSH_VLAN, set_label(tree.label))
+    start = (PUSH_VLAN, set_label(label))
     for match in _GROUP_ADDRESSES:
         group = fields(eth_dst=_GROUP_MAC, **match)
         yield flow(dpid, Table.DESTINATIONS, 3, group, start, goto=Table.TRANSIT)
     for eth_type in ETH_TYPES.values():
         yield flow(dpid, Table.DESTINATIONS, 2, fields(eth_dst=_GROUP_MAC, eth_type=eth_type))
     yield flow(dpid, Table.DESTINATIONS, 1, fields(eth_dst=_GROUP_MAC), start, goto=Table.TRANSIT)
-    spread = (*map(output, tree.ports.get(dpid, ())), POP_VLAN, *map(output, switch.edge_ports))
-    yield flow(dpid, Table.TRANSIT, 1, fields(vlan_vid=tree.label | VLAN_PRESENT), spread)
+    spread = (*map(output, tree_ports), POP_VLAN, *map(output, switch.edge_ports))
+    yield flow(dpid, Table.TRANSIT, 1, fields(vlan_vid=label | VLAN_PRESENT), spread)
 
 
 def local_host_rules(host: Host) -> Iterator[Rule]:

@@ -4,7 +4,7 @@ A VLAN label means "the rest of this path", and is swapped at each hop. Paths th
 share their labels, and a label never changes its meaning, so no update can make a loop.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -80,7 +80,6 @@ class Transport:
             self._graph.add_edge(source, target, weight=wire.latency_ns + 1)
         self._towards: dict[int, dict[int, Path]] = {}
         self._around: dict[tuple[int, int], dict[int, Path]] = {}
-        self._hops: dict[Hop, tuple[Fragment, tuple[Hop, ...]]] = {}
 
     def shortest_path(self, source: int, target: int) -> Path | None:
         if target not in self._towards:
@@ -98,25 +97,8 @@ class Transport:
         name = Name("flood trees", f"{stable_hash(repr(edges)):x}")
         return FloodTree(name, self._numbering.number(name, TREE_LABELS), ports)
 
-    def compile(self, paths: frozenset[Path]) -> Fragment:
-        """The rules that carry these paths, with a detour round every link of them."""
-        fragments = list(self._fragments(paths))
-        return Fragment(
-            frozenset[Rule]().union(*(fragment.rules for fragment in fragments)),
-            frozenset[Name]().union(*(fragment.names for fragment in fragments)),
-        )
-
-    def _fragments(self, paths: frozenset[Path]) -> Iterator[Fragment]:
-        known, self._hops = self._hops, {}
-        waiting = [Hop(path) for path in sorted(paths)]
-        while waiting:
-            hop = waiting.pop()
-            if hop not in self._hops:
-                fragment, following = self._hops[hop] = known.get(hop) or self._compile_hop(hop)
-                waiting.extend(following)
-                yield fragment
-
-    def _compile_hop(self, hop: Hop) -> tuple[Fragment, tuple[Hop, ...]]:
+    def compile_hop(self, hop: Hop) -> tuple[Fragment, tuple[Hop, ...]]:
+        """Its rules, and the hops that they hand packets to."""
         here = hop.path[0]
         label = self._label(hop)
         match = fields(vlan_vid=label | VLAN_PRESENT)
@@ -168,3 +150,29 @@ class Transport:
             return {}
         paths = nx.single_source_dijkstra_path(self._graph, source, weight=weight)
         return {target: tuple(path) for target, path in paths.items()}
+
+
+class Carrier:
+    """The rules that carry a set of paths, with a detour round every link of them.
+
+    It remembers its last result and no more: the labels of other hops may have been released.
+    """
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._hops: dict[Hop, tuple[Fragment, tuple[Hop, ...]]] = {}
+        self._last = frozenset[Path](), Fragment(frozenset())
+
+    def carry(self, paths: frozenset[Path]) -> Fragment:
+        if paths != self._last[0]:
+            hops = {}
+            waiting = [Hop(path) for path in sorted(paths)]
+            while waiting:
+                hop = waiting.pop()
+                if hop not in hops:
+                    hops[hop] = self._hops.get(hop) or self._transport.compile_hop(hop)
+                    waiting.extend(hops[hop][1])
+            rules = frozenset[Rule]().union(*(fragment.rules for fragment, _ in hops.values()))
+            names = frozenset[Name]().union(*(fragment.names for fragment, _ in hops.values()))
+            self._hops, self._last = hops, (paths, Fragment(rules, names))
+        return self._last[1]

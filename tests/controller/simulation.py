@@ -124,6 +124,7 @@ class World:
     def __init__(self, directory, links, served: str = "defaults: {cores: 64}") -> None:
         self.directory, self.served = directory, served
         self.now = 1000.0
+        self.pool = NatPool()
         self.events = []
         self.sent_to_hosts = []
         self.silent = set()
@@ -150,7 +151,7 @@ class World:
 
     def start(self) -> None:
         self.store = Store(self.directory)
-        self.engine = Engine(self.store, self.runtime, NatPool(), lambda: self.now)
+        self.engine = Engine(self.store, self.runtime, self.pool, lambda: self.now)
         catalog: Catalog = self.engine.current.catalog.with_files(self.read(self.served))
         self.engine.adopt(self.engine.propose(catalog))
         self.loop = Loop(self.engine)

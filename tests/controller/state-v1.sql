@@ -10,7 +10,7 @@ CREATE TABLE file_chains (name TEXT PRIMARY KEY, json TEXT NOT NULL);
 CREATE TABLE numbers (
     space TEXT, subject TEXT, number INTEGER NOT NULL, PRIMARY KEY (space, subject)
 ) WITHOUT ROWID;
-INSERT INTO "numbers" VALUES('NAT slots','(''S\xe3o <b>'', (1, 4), [(''NAT'', 1)])',63070);
+INSERT INTO "numbers" VALUES('NAT addresses','(''S\xe3o <b>'', (1, 4), [(''NAT'', 1)])',63070);
 INSERT INTO "numbers" VALUES('flood trees','8a06a2a2a66958e4',239);
 INSERT INTO "numbers" VALUES('labels of switch 1','detour (1, 2)',626);
 INSERT INTO "numbers" VALUES('labels of switch 1','detour (1, 5)',2947);

@@ -1,11 +1,14 @@
 """Links, hosts and switches come and go, on a clock that the tests advance."""
 
 import random
+from dataclasses import replace
 from ipaddress import ip_address
+
+import pytest
 
 from controller.discovery import frames
 from controller.discovery.hosts import MAX_HOSTS_PER_PORT
-from controller.openflow.events import SwitchDisconnected
+from controller.openflow.events import PortChanged, SwitchDisconnected
 from tests.controller.conftest import LINKS
 from tests.controller.simulation import World, chain
 
@@ -93,6 +96,23 @@ def test_a_host_that_moved_is_followed_by_its_chain(world):
         world.announce("F", world.mac("D"), "10.0.0.4")
         world.run(1)
     assert (world.chain("web").state, world.chain("web").path[-1]) == ("active", "F")
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_host_can_take_the_port_of_a_former_link(world, replaced):
+    end, far = world.ends["CD"]
+    del world.cables[end], world.cables[far]
+    port = world.switch("C").ports[end[1]]
+    world.events += [
+        PortChanged(end[0], port._replace(up=False), replaced),
+        PortChanged(end[0], port),
+    ]
+    for _ in range(1 if replaced else 2):
+        world.run(1)
+        world.announce("C", "02:00:00:00:00:77", "10.0.0.77")
+        world.events[-1] = replace(world.events[-1], port=end[1])
+    world.run(0.1)
+    assert place_of(world, "10.0.0.77") == ("C", "02:00:00:00:00:77")
 
 
 def test_a_port_holds_only_so_many_hosts(world):

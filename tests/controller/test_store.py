@@ -45,7 +45,7 @@ def test_a_database_of_version_one_opens_whole(tmp_path):
     assert definitions.vnf("DPI").deny[0].dst_port == (7, 9)
     assert definitions.node("B").nanocores == 32 * 10**9
     assert stored.placed["São <b>"].embedding.path[-1] == "D"
-    assert sum(name.space == "NAT slots" for name in stored.numbers) == 1
+    assert sum(name.space == "NAT addresses" for name in stored.numbers) == 1
     assert len(stored.notes["topology"]["hosts"]) == 6
 
 

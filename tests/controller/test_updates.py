@@ -1,6 +1,7 @@
 """The order of rule changes: what a packet meets after every single flow-mod."""
 
 import random
+from ipaddress import ip_network
 
 import pytest
 
@@ -9,6 +10,7 @@ from controller.rules.compiler import Compiler
 from controller.rules.pipeline import Table
 from controller.rules.values import Flow
 from controller.service import NotFoundError, RequestError
+from controller.tags import NatPool
 from tests.controller.conftest import LINKS
 from tests.controller.simulation import chain, udp
 
@@ -183,6 +185,19 @@ def test_a_rejected_chain_comes_in_when_room_is_made(world):
     assert (world.chain("second").state, world.crossed("A", "D")) == ("rejected", None)
     world.delete("first")
     assert world.crossed("A", "D") == ["TM"]
+
+
+def test_a_chain_fails_closed_while_the_nat_pool_is_empty(world):
+    world.pool = NatPool(ip_network("10.200.0.0/30"))
+    world.restart()
+    chains = [chain(f"c{port}", ["NAT"], match=udp(port)) for port in (1, 2, 3)]
+    assert not world.push(*chains).applied
+    world.push(*chains, partial=True)
+    assert [world.crossed("A", "D", port=port) for port in (1, 2, 3)] == [["NAT"], ["NAT"], None]
+    assert world.chain("c3").reason == "all 2 NAT addresses are in use"
+    world.delete("c1")
+    world.run(10)
+    assert world.crossed("A", "D", port=3) == ["NAT"]
 
 
 def test_an_edit_keeps_the_nat_and_its_address(world):
