@@ -3,10 +3,12 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from multiprocessing.connection import wait
 from typing import Any, NamedTuple
 
@@ -42,12 +44,26 @@ def run_locally(batches: Sequence[Batch], workers: int) -> Generator[Finished, N
     # `held` closes first, so an error or Ctrl-C does not wait for the batches in progress.
     with ProcessPoolExecutor(workers, context, _start_worker, (lifeline,)) as pool, lifeline, held:
         try:
-            futures = {pool.submit(batch.trial.run, batch.draws): batch for batch in batches}
+            with _ctrl_c_held_back():
+                futures = {pool.submit(batch.trial.run, batch.draws): batch for batch in batches}
             for future in as_completed(futures):
                 yield futures.pop(future), future.result()
         except BrokenProcessPool as error:
             raise StudyError("a worker process died; run the study again to resume") from error
         pool.shutdown()
+
+
+@contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """Workers inherit this, so none prints a traceback for a Ctrl-C while it is starting."""
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _start_worker(lifeline: Any) -> None:
