@@ -24,6 +24,8 @@ from placement.solvers.ilp.program import Program, Term, Variable, ones
 from placement.solvers.ilp.routing import Choice, Routing
 from placement.solvers.options import SolveOptions
 
+_FIRST_QUEUE_STEPS = 16
+
 
 class Formulation:
     """The program for a problem whose ends and VNFs all exist, and the way back to embeddings.
@@ -48,7 +50,9 @@ class Formulation:
             checkpoint()
             self._choices[chain.name] = list(self._place(chain, f"c{index}", options))
         self._usage = self._limit_cores()
-        self._queues = self._add_queues() if network.node_model == "utilisation" else {}
+        self._queues: dict[str, Variable] = {}
+        if network.node_model == "utilisation":
+            self._add_queues()
         self._always = self.program.flag("always")
         self.program.exactly("constant", [(1, self._always)], 1)
         for index, chain in enumerate(problem.chains):
@@ -143,11 +147,14 @@ class Formulation:
         )
         return usage
 
-    def _add_queues(self) -> dict[str, Variable]:
+    def _add_queues(self) -> None:
         longest_ns = queueing_latency_ns(1, 1)
-        return {
-            n: self.program.integer(f"queue_{at}", longest_ns) for n, at in self._labels.items()
-        }
+        for name, label in self._labels.items():
+            self._queues[name] = self.program.integer(f"queue_{label}", longest_ns)
+            capacity = self._network.nodes[name].nanocores
+            for step in range(1, _FIRST_QUEUE_STEPS):
+                # The wait about doubles as the idle share of the node halves.
+                self.require_queue(name, capacity - int(capacity / 2 ** (step / 2)))
 
     def _limit_latency(self, chain: Chain, label: str) -> None:
         choices = self._choices[chain.name]

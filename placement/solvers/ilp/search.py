@@ -24,7 +24,6 @@ _SHORT_SEARCH_WORK = 0.3
 # Work for each request.
 _SHORT_REFINE = 0.005
 _LONG_REFINE = 0.06
-_QUEUE_STEPS = 16
 
 
 class Search:
@@ -107,21 +106,14 @@ class Search:
         to_beat = math.inf if rejected else nodes * model.node_weight + moved
         if not rejected:
             model.program.at_most("improves", model.program.objective, int(to_beat) - 1)
-        if problem.network.node_model == "utilisation":
-            for node in problem.network.nodes.values():
-                for step in range(1, _QUEUE_STEPS if node.nanocores else 0):
-                    # The wait doubles as the idle share of the node halves.
-                    idle = int(node.nanocores / 2 ** (step / 2))
-                    model.require_queue(node.name, node.nanocores - idle)
         while True:
             hint = model.flags_of(self._best.embeddings)
             outcome = minimise(
                 model.program, self._budget, max_work=max_work, seed=self._options.seed, hint=hint
             )
             bound = min(outcome.bound, to_beat)
-            self._bound = max(
-                self._bound, bound if math.isinf(bound) else bound // model.node_weight
-            )
+            fewest_nodes = bound // model.node_weight if math.isfinite(bound) else bound
+            self._bound = max(self._bound, fewest_nodes)
             if outcome.values is None:
                 return
             plan = replace(self._best, embeddings=model.embeddings(outcome.values), rejections={})
