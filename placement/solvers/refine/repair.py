@@ -22,7 +22,7 @@ STEPS_PER_DECAY = 100
 JOBS_PER_STEP = 4
 MAX_TARGETS = 12
 # A constraint whose weight has grown this many times over costs one of its jobs its place.
-STUBBORN = 200
+STUBBORN = 40
 NO_GAIN = -1e-9
 
 
@@ -207,10 +207,10 @@ class Repair:
             self._exchange([job for job in self._suspects(subject) if not job.required])
 
     def _exchange(self, suspects: list[Job]) -> None:
-        """Leave out the largest suspect, for a job that is left out: more likely a small one."""
+        """Leave out a suspect, likely a large one, for a job left out, likely a small one."""
         newcomer = self._left_out[int(len(self._left_out) * self._random.random() ** 3)]
         if suspects:
-            evicted = max(suspects, key=lambda job: sum(job.sizes))
+            evicted = max(self._random.choices(suspects, k=3), key=lambda job: sum(job.sizes))
             seat = evicted.seat
             self._layout.put(evicted, None)
             if self._insert(newcomer, [None] * len(newcomer.sizes)):

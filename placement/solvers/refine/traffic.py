@@ -112,12 +112,15 @@ class Traffic:
         return self._known[source, target]
 
     def _without(self, source: str, target: str, hop: tuple[str, str]) -> Route | None:
-        self._budget.work += 30
-        return self._paths.route_over(source, target, lambda a, b: (a, b) != hop)
+        def is_another(start: str, end: str) -> bool:
+            self._budget.work += 2
+            return (start, end) != hop
+
+        return self._paths.route_over(source, target, is_another)
 
     def _learn(self, job: Job, ways: list[_Way], demand: int, taken: dict[Wire, int]) -> bool:
         def has_room(source: str, target: str) -> bool:
-            self._budget.work += 1
+            self._budget.work += 2
             wire = self._wires.get((source, target))
             return not wire or demand <= wire.spare + wire.jobs.get(job, 0) - taken.get(wire, 0)
 
