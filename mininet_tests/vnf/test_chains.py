@@ -8,6 +8,7 @@ import pytest
 
 from mininet_tests.support import Visit, new_marker, open_lab, wait_for
 from mininet_tests.vnf.rig import EXAMPLE_PROGRAM
+from mininet_tests.vnf.traffic import forget_cached_flows
 
 NETWORK = """
 nodes: {A: {cores: 0}, B: {}, C: {cores: 0}}
@@ -102,6 +103,7 @@ def test_no_fragment_goes_round_a_chain_that_it_may_belong_to(lab, match, ipv6):
 
 def flood(lab, port: int, *, reply: bool = False) -> tuple[int, float]:
     """Offer 1,000 datagrams of 1,000 bytes. How many arrived, and in what time."""
+    forget_cached_flows(lab)
     with lab.talk("h1", "h3", "udp", port) as talk, lab.talk("h1", "h3", "udp", 99) as pace:
         talk.exchange()
         talk.server.connect(talk.client.getsockname())
@@ -148,5 +150,6 @@ def test_a_chain_fails_closed_until_its_program_can_run(lab, tmp_path):
         wait_for(lambda: lab.chain("own").dropped.packets, "the switch to drop it")
         script.write_text(EXAMPLE_PROGRAM.read_text())
         lab.wait_for_chain("own", timeout=60)
+        forget_cached_flows(lab)
         assert capture.frames(talk.exchange().request)
     assert not capture.frames(early)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from mininet_tests.support import Visit, new_marker, wait_for
+from mininet_tests.vnf.traffic import forget_cached_flows
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 EXPEDITED = 46
@@ -53,11 +54,14 @@ def test_own_program(start_lab):
 
 def test_static_appliance(start_lab):
     lab = start_example(start_lab, "static-vnf", "--runtime", "static")
+    assert "missing or down" in lab.wait_for_chain("office", "failed").reason
     with lab.capture("h2") as capture, lab.talk("h1", "h2", "udp", 80) as talk:
         early = new_marker()
         talk.client.send(early)
+        wait_for(lambda: lab.chain("office").dropped.packets, "the switch to drop it")
         lab.sandbox.run("sh", EXAMPLES / "static-vnf" / "attach.sh", "s2")
         lab.wait_for_chain("office")
+        forget_cached_flows(lab)
         with lab.capture() as switches:
             exchange = talk.exchange()
     assert not capture.frames(early)

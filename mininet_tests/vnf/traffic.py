@@ -9,6 +9,11 @@ from contextlib import contextmanager
 from mininet_tests.vnf.rig import CLIENT, DEADLINE, FAMILY, SERVER, Rig
 
 
+def forget_cached_flows(lab) -> None:
+    """Open vSwitch confirms a rule a moment before its datapath stops using the old one."""
+    lab.sandbox.run("ovs-appctl", "revalidator/purge")
+
+
 @contextmanager
 def udp_pair(rig: Rig, version: int = 4, port: int | None = None):
     """A client socket connected to a bound server socket."""
