@@ -36,7 +36,7 @@ def audit(problem: Problem, plan: Plan) -> tuple[Costs | None, list[Violation]]:
     violations = list(_coverage(problem, plan))
     confined = {name for name, vnf in network.vnfs.items() if vnf.allowed_nodes is not None}
     known = set(network.vnfs)
-    walked: dict[Path, tuple[str, str]] = {}
+    walked: set[Path] = set()
     well_formed = {}
     any_malformed = False
     for chain in problem.chains:
@@ -75,9 +75,9 @@ def _coverage(problem: Problem, plan: Plan) -> Iterator[Violation]:
 
 
 def _malformation(
-    network: Network, chain: Chain, embedding: Embedding, walked: dict[Path, tuple[str, str]]
+    network: Network, chain: Chain, embedding: Embedding, walked: set[Path]
 ) -> str | None:
-    """Why the embedding is no walk through the chain. `walked` holds the ends of sound segments."""
+    """Why the embedding is no walk through the chain. `walked` holds the segments found sound."""
     requests = len(chain.vnfs)
     if len(embedding.nodes) != requests:
         return f"has {len(embedding.nodes)} nodes for {requests} VNF requests"
@@ -85,22 +85,27 @@ def _malformation(
         return f"has {len(embedding.segments)} segments for {requests + 1} virtual links"
     if len(chain.bandwidths_bps) not in (0, requests + 1):
         return f"has {len(chain.bandwidths_bps)} bandwidths for {requests + 1} virtual links"
-    legs = list(pairwise((chain.source, *embedding.nodes, chain.target)))
-    if legs == list(map(walked.get, embedding.segments)):
-        return None
-    for (start, end), segment in zip(legs, embedding.segments, strict=True):
-        if not segment or (segment[0], segment[-1]) != (start, end):
+    start = chain.source
+    for position, segment in enumerate(embedding.segments):
+        end = embedding.nodes[position] if position < requests else chain.target
+        if not segment or segment[0] != start or segment[-1] != end:
             return f"needs a segment from {start} to {end}, not [{', '.join(segment)}]"
-        if segment in walked:
-            continue
-        if start not in network.nodes:
-            return f"uses unknown node {start}"
-        if len(set(segment)) != len(segment):
-            return f"has a loop in its segment from {start} to {end}"
-        for hop in pairwise(segment):
-            if hop not in network.links or hop[1] not in network.nodes:
-                return f"uses link {hop[0]} -> {hop[1]}, which does not exist"
-        walked[segment] = (start, end)
+        if segment not in walked:
+            if cause := _break_in(network, segment):
+                return cause
+            walked.add(segment)
+        start = end
+    return None
+
+
+def _break_in(network: Network, segment: Path) -> str | None:
+    if segment[0] not in network.nodes:
+        return f"uses unknown node {segment[0]}"
+    if len(set(segment)) != len(segment):
+        return f"has a loop in its segment from {segment[0]} to {segment[-1]}"
+    for hop in pairwise(segment):
+        if hop not in network.links or hop[1] not in network.nodes:
+            return f"uses link {hop[0]} -> {hop[1]}, which does not exist"
     return None
 
 

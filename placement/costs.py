@@ -20,6 +20,8 @@ from placement.model import (
 QUEUE_LENGTH = 100  # K in the utilisation model
 ARRIVALS_PER_MS = 10  # L in the utilisation model
 
+_Requests = tuple[tuple[str, ...], tuple[str, ...]]  # a chain's VNFs, and the node of each
+
 
 @dataclass(frozen=True, slots=True)
 class InstanceCosts:
@@ -108,59 +110,61 @@ def evaluate(problem: Problem, embeddings: Mapping[str, Embedding]) -> Costs:
     """
     network = problem.network
     placed = [(c, embeddings[c.name]) for c in problem.chains if c.name in embeddings]
-    instances = _instance_costs(network, placed)
+    # Many chains have the same VNFs on the same nodes, or share a segment. Each is priced once.
+    users: dict[_Requests, int] = defaultdict(int)
+    for chain, embedding in placed:
+        users[chain.vnfs, embedding.nodes] += chain.users
+    instances = _instance_costs(network, users)
     hosted = defaultdict(list)
-    waits: dict[str, dict[str, tuple[int, int, int]]] = defaultdict(dict)
     for (_, node), instance in instances.items():
         hosted[node].append(instance)
     nodes = dict.fromkeys(network.nodes, NodeCosts())
     for node, its_instances in hosted.items():
         nodes[node] = _node_costs(network, network.nodes[node], its_instances)
-    for (vnf, node), instance in instances.items():
-        waits[vnf][node] = (
-            nodes[node].context_switch_latency_ns,
-            instance.upscaling_latency_ns,
-            nodes[node].queueing_latency_ns,
-        )
 
-    # Many chains share a segment, so each distinct one is walked only once.
+    waits = {requests: _waits_ns(requests, nodes, instances) for requests in users}
     latencies = {
         segment: sum(network.links[hop].latency_ns for hop in pairwise(segment))
-        for segment in {segment for _, embedding in placed for segment in embedding.segments}
+        for segment in set().union(*[embedding.segments for _, embedding in placed])
     }
-    chains = {}
-    for chain, embedding in placed:
-        context_switch = upscaling = queueing = 0
-        for position, vnf in enumerate(chain.vnfs):
-            switch_wait, upscaling_wait, queue_wait = waits[vnf][embedding.nodes[position]]
-            context_switch += switch_wait
-            upscaling += upscaling_wait
-            queueing += queue_wait
-        propagation = sum(map(latencies.__getitem__, embedding.segments))
-        chains[chain.name] = ChainCosts(propagation, context_switch, upscaling, queueing)
+    chains = {
+        chain.name: ChainCosts(
+            sum(map(latencies.__getitem__, embedding.segments)), *waits[chain.vnfs, embedding.nodes]
+        )
+        for chain, embedding in placed
+    }
     return Costs(nodes, instances, chains, _reserved_bandwidth(placed))
 
 
+def _waits_ns(
+    requests: _Requests,
+    nodes: Mapping[str, NodeCosts],
+    instances: Mapping[tuple[str, str], InstanceCosts],
+) -> tuple[int, int, int]:
+    context_switch = upscaling = queueing = 0
+    for vnf, node in zip(*requests, strict=True):
+        context_switch += nodes[node].context_switch_latency_ns
+        upscaling += instances[vnf, node].upscaling_latency_ns
+        queueing += nodes[node].queueing_latency_ns
+    return context_switch, upscaling, queueing
+
+
 def _instance_costs(
-    network: Network, placed: Iterable[tuple[Chain, Embedding]]
+    network: Network, users: Mapping[_Requests, int]
 ) -> dict[tuple[str, str], InstanceCosts]:
-    users: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
-    for chain, embedding in placed:
-        for position, vnf in enumerate(chain.vnfs):
-            users[vnf][embedding.nodes[position]] += chain.users
+    users_by_instance: dict[tuple[str, str], int] = defaultdict(int)
+    for (vnfs, nodes), count in users.items():
+        for instance in zip(vnfs, nodes, strict=True):
+            users_by_instance[instance] += count
     instances = {}
-    for vnf, users_by_node in users.items():
-        for name, count in users_by_node.items():
-            node = network.nodes[name]
-            size = count * network.vnfs[vnf].nanocores_per_user
-            processes = process_count(size)
-            charged = processes if network.node_model == "sharing" else 0
-            instances[vnf, name] = InstanceCosts(
-                size,
-                processes,
-                charged * node.upscaling_latency_ns,
-                charged * node.upscaling_nanocores,
-            )
+    for (vnf, name), count in users_by_instance.items():
+        node = network.nodes[name]
+        size = count * network.vnfs[vnf].nanocores_per_user
+        processes = process_count(size)
+        charged = processes if network.node_model == "sharing" else 0
+        instances[vnf, name] = InstanceCosts(
+            size, processes, charged * node.upscaling_latency_ns, charged * node.upscaling_nanocores
+        )
     return instances
 
 
@@ -183,8 +187,10 @@ def _node_costs(network: Network, node: Node, instances: list[InstanceCosts]) ->
 def _reserved_bandwidth(placed: Iterable[tuple[Chain, Embedding]]) -> dict[tuple[str, str], int]:
     by_segment: dict[Path, int] = defaultdict(int)
     for chain, embedding in placed:
-        for position, demand in enumerate(chain.bandwidths_bps):
-            by_segment[embedding.segments[position]] += demand
+        if demands := chain.bandwidths_bps:
+            for position, segment in enumerate(embedding.segments):
+                if len(segment) > 1:
+                    by_segment[segment] += demands[position]
     by_link: dict[tuple[str, str], int] = defaultdict(int)
     for segment, demand in by_segment.items():
         if demand:

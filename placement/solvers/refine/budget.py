@@ -23,9 +23,9 @@ class Budget:
         """Let the next stage run until this share of the whole is used."""
         self._share = share
 
-    def set_aside_time_so_far(self) -> None:
-        """Keep back as long again as has passed: writing the plan out costs about as much."""
-        self._began -= time.perf_counter() - self._began
+    def reserve_for_writing_out(self) -> None:
+        """Called after HCA. Writing a plan out takes less than half as long as that did."""
+        self._began -= (time.perf_counter() - self._began) / 2
 
     @property
     def spent(self) -> bool:

@@ -27,7 +27,7 @@ def solve_refine(problem: Problem, options: SolveOptions) -> Plan:
         afresh = solve_hca(problem, replace(options, start={}))
         if kept <= afresh.embeddings.keys():
             first = min(first, afresh, key=lambda plan: _rank(plan, options))
-    budget.set_aside_time_so_far()
+    budget.reserve_for_writing_out()
     if budget.spent or (first.status == "optimal" and not _moved(first, options)):
         return replace(first, algorithm="refine")
 
