@@ -5,7 +5,6 @@ Needs root. It runs itself again inside a sandbox that has its own Open vSwitch.
 
 import itertools
 import socket
-import statistics
 import struct
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -69,10 +68,10 @@ def changes(settings: Settings) -> Iterator[Figure]:
             "release one": ensure_ms(runtime, with_slots(1000)),
             "stop 60": ensure_ms(runtime, ()),
         }
-        for _ in range(3)
+        for _ in range(5)
     ]
     for step in rounds[0]:
-        yield Figure(f"Instances: {step}", statistics.median(each[step] for each in rounds), "ms")
+        yield Figure(f"Instances: {step}", min(each[step] for each in rounds), "ms")
 
 
 def full_size_frame() -> bytes:

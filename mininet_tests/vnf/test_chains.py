@@ -39,12 +39,17 @@ def chain(name: str, vnfs: str, match: str, more: str = "") -> str:
     return f"chains: [{{{fields}, match: {{{match}}}, {more}}}]"
 
 
+def apply(lab, yaml: str) -> None:
+    lab.apply(yaml)
+    forget_cached_flows(lab)
+
+
 def visits(vnfs: str, side: str = "inside") -> list[Visit]:
     return [Visit(vnf, "B", side) for vnf in vnfs.split()]
 
 
 def test_an_ipv6_chain_translates_filters_and_leaves_ipv4_alone(lab):
-    lab.apply(chain("six", "NAT, FW, IDPS, NAT", "dst: 'fd00::/64'"))
+    apply(lab, chain("six", "NAT, FW, IDPS, NAT", "dst: 'fd00::/64'"))
     with lab.witness() as witness:
         with lab.talk("h1", "h3", "tcp", 80, ipv6=True) as talk:
             six = talk.exchange()
@@ -69,7 +74,7 @@ def test_an_ipv6_chain_translates_filters_and_leaves_ipv4_alone(lab):
 
 @pytest.mark.parametrize("ipv6", [False, True])
 def test_fragments_cross_a_chain_that_matches_addresses(lab, ipv6):
-    lab.apply(chain("all", "FW, NAT, TM", ""))
+    apply(lab, chain("all", "FW, NAT, TM", ""))
     marker = new_marker()
     with lab.witness() as witness, lab.talk("h1", "h3", "udp", 90, ipv6=ipv6) as talk:
         exchange = talk.exchange(marker * 200)
@@ -82,7 +87,7 @@ def test_fragments_cross_a_chain_that_matches_addresses(lab, ipv6):
 @pytest.mark.parametrize("ipv6", [False, True])
 @pytest.mark.parametrize("match", ["protocol: udp", "protocol: udp, dst_port: 91"])
 def test_no_fragment_goes_round_a_chain_that_it_may_belong_to(lab, match, ipv6):
-    lab.apply(chain("some", "FW", match))
+    apply(lab, chain("some", "FW", match))
     pieces = [new_marker() for _ in range(3)]
     with (
         lab.witness() as witness,
@@ -103,7 +108,6 @@ def test_no_fragment_goes_round_a_chain_that_it_may_belong_to(lab, match, ipv6):
 
 def flood(lab, port: int, *, reply: bool = False) -> tuple[int, float]:
     """Offer 1,000 datagrams of 1,000 bytes. How many arrived, and in what time."""
-    forget_cached_flows(lab)
     with lab.talk("h1", "h3", "udp", port) as talk, lab.talk("h1", "h3", "udp", 99) as pace:
         talk.exchange()
         talk.server.connect(talk.client.getsockname())
@@ -122,9 +126,9 @@ def flood(lab, port: int, *, reply: bool = False) -> tuple[int, float]:
 
 def test_policing_holds_a_chain_to_its_bandwidth(lab):
     rate = "bandwidth_per_user: 100kbps"
-    lab.apply(chain("policed", "TM", "protocol: udp, dst_port: 97", f"{rate}, police: true"))
-    lab.apply(chain("free", "TM", "protocol: udp, dst_port: 98", rate))
-    lab.apply(chain("pace", "TM", "protocol: udp, dst_port: 99"))
+    apply(lab, chain("policed", "TM", "protocol: udp, dst_port: 97", f"{rate}, police: true"))
+    apply(lab, chain("free", "TM", "protocol: udp, dst_port: 98", rate))
+    apply(lab, chain("pace", "TM", "protocol: udp, dst_port: 99"))
     assert flood(lab, 98)[0] == 1000
     for reply in (False, True):
         arrived, seconds = flood(lab, 97, reply=reply)
@@ -132,7 +136,7 @@ def test_policing_holds_a_chain_to_its_bandwidth(lab):
         assert 10 <= arrived <= (POLICED_BYTES_A_SECOND * (seconds + 0.1) + burst_bytes) / 1000
         assert arrived < 1000
 
-    lab.apply(chain("policed", "TM", "protocol: udp, dst_port: 97", rate))
+    apply(lab, chain("policed", "TM", "protocol: udp, dst_port: 97", rate))
     assert flood(lab, 97)[0] == 1000
     wait_for(lambda: "kbps" not in lab.ofctl("dump-meters", "A"), "the meter to go")
 
