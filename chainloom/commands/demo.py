@@ -39,6 +39,7 @@ def command(keep: bool, as_json: bool, http_port: int | None, **options: Any) ->
         output.note(f"Pushing the paper's four services onto the {NETWORK}")
         services = files("chainloom.lab.demo").joinpath("services.yaml").read_text()
         lab.client.apply_text(services, name="services.yaml", partial=True)
+        lab.refresh_datapath()
         output.note("Sending TCP and UDP along each chain")
         with ThreadPoolExecutor() as pool:
             results = list(pool.map(lambda c: verification.verify(lab, c), lab.status().chains))

@@ -15,6 +15,9 @@ from chainloom.lab.namespaces import entered
 _ETH_P_ALL = 3
 _SOL_PACKET = 263
 _PACKET_STATISTICS = 6
+_PACKET_AUXDATA = 8
+_AUXDATA = struct.Struct("I12xHH")  # status, VLAN control bits and VLAN protocol
+_VLAN_VALID = 0x10
 _SO_ATTACH_FILTER = 26
 SO_RCVBUFFORCE = 33
 _BUFFER_BYTES = 256 << 20
@@ -34,7 +37,7 @@ class Packet(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """`outgoing`: it left by `interface`. The kernel takes the VLAN tag off incoming frames."""
+    """`outgoing`: it left by `interface`."""
 
     interface: str
     outgoing: bool
@@ -71,6 +74,14 @@ def _ipv6(packed: bytes) -> str:
     return socket.inet_ntop(socket.AF_INET6, packed)
 
 
+def _with_vlan_tag(data: bytes, auxiliary: bytes) -> bytes:
+    """The frame as on the wire: the kernel often carries its outer tag beside it."""
+    status, control, protocol = _AUXDATA.unpack(auxiliary)
+    if not status & _VLAN_VALID:
+        return data
+    return data[:12] + struct.pack("!HH", protocol, control) + data[12:]
+
+
 class Capture:
     """Records from the moment it is made, interfaces that appear later included.
 
@@ -84,6 +95,7 @@ class Capture:
                 socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL)
             )
         self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, _BUFFER_BYTES)
+        self._socket.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
         self._socket.setblocking(False)
         self._attach_filter(after_index, snap)
         self._snap = snap
@@ -138,7 +150,8 @@ class Capture:
         with self._lock:
             with suppress(BlockingIOError):
                 while True:
-                    data, (interface, _, kind, *_) = self._socket.recvfrom(self._snap)
+                    data, notes, _, (interface, _, kind, *_) = self._socket.recvmsg(self._snap, 64)
+                    data = _with_vlan_tag(data, notes[0][2])
                     self._frames.append(Frame(interface, kind == socket.PACKET_OUTGOING, data))
             statistics = self._socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)
             self._dropped += struct.unpack("II", statistics)[1]

@@ -123,6 +123,11 @@ class Lab:
 
         wait_for(all_learned, "the controller to learn every host", timeout=120)
 
+    def refresh_datapath(self) -> None:
+        """Open vSwitch confirms a rule some milliseconds before its cached flows follow it."""
+        # Dropping them loses no packet, and takes a fortieth of the time of waiting for them.
+        self.sandbox.run("ovs-appctl", "revalidator/purge")
+
     def prompt(self) -> None:
         """Give the terminal to Mininet's prompt until the user leaves it."""
         # The emulator has a session of its own, so the terminal's Ctrl-C comes to us.

@@ -4,7 +4,7 @@ from mininet_tests.steering.network import NETWORK, remove_chains
 from mininet_tests.support import open_lab
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def shared_lab():
     with open_lab(NETWORK) as lab:
         yield lab

@@ -79,6 +79,7 @@ def flush(lab: Rig, port: int = UNCHAINED_PORT, client="h1", server="h4") -> Non
 def remove_chains(lab: Rig) -> None:
     if names := [each.name for each in lab.status().chains]:
         assert lab.client.delete(names).applied
+        lab.refresh_datapath()
 
 
 def wait_for_no_instances(lab: Rig) -> None:

@@ -63,6 +63,7 @@ def test_traffic_of_a_rejected_chain_is_dropped(lab, too_much):
         definitions(chain("c", ["TM"], match=UDP_80, **too_much), TM="B"), partial=True
     )
     assert [change.chain.state for change in outcome.changes] == ["rejected"]
+    lab.refresh_datapath()
     with lab.capture("h4") as at_server:
         markers = [send_udp(lab, 80) for _ in range(10)]
         other = send_udp(lab, 81)
@@ -77,6 +78,7 @@ def test_traffic_of_a_rejected_chain_is_dropped(lab, too_much):
 def test_a_rejected_chain_may_opt_out_of_dropping(lab):
     rejected = chain("c", ["TM"], users=100_000, on_failure="bypass")
     assert not lab.client.apply_text(definitions(rejected, TM="B"), partial=True).ok
+    lab.refresh_datapath()
     assert_crosses(lab, [], "udp", 80)
 
 
@@ -155,6 +157,7 @@ def test_delete_removes_the_rules_and_the_idle_instances(lab):
     assert tables() != before
 
     lab.client.delete(["go"])
+    lab.refresh_datapath()
     assert assert_crosses(lab, [], "udp", 80) == "10.0.0.1"
     wait_for(lambda: len(lab.namespaces()) == 1, "the NAT to go")
     assert_crosses(lab, route("TM@C"), "udp", 81)

@@ -67,7 +67,7 @@ def test_voip_spread_over_nodes_carries_ten_megabytes_each_way(lab):
     segments = [
         f for f in capture.frames() if not f.outgoing and f.packet and f.packet.dst_port == 5060
     ]
-    assert max(len(frame.data) for frame in segments) == 1514
+    assert max(len(frame.data) for frame in segments) >= 1514  # more with offloads
     assert all(ip_address(frame.packet.source) in NAT_POOL for frame in segments)
 
 

@@ -13,6 +13,7 @@ The nth node has host `hn`, 10.0.0.n and fd00::n, on port 1. A link without late
 veth pair. A test that fails shows the controller's log.
 
     lab.apply(yaml)                       # asserts success; lab.client is the whole API
+    lab.refresh_datapath()               # after a change by lab.client, before the next packet
     lab.chain("web"), lab.wait_for_chain("web", "active"), lab.wait_until_settled()
     lab.served_file.write_text(...)       # the file that `serve` follows
     lab.chainloom("status", "--json")     # the command line, from outside: a CompletedProcess

@@ -32,6 +32,7 @@ class Rig(Lab):
         outcome = self.client.apply_text(yaml)
         assert outcome.ok, outcome
         assert outcome.applied, outcome
+        self.refresh_datapath()
         return outcome
 
     def chain(self, name: str) -> ChainStatus | None:
@@ -42,7 +43,9 @@ class Rig(Lab):
             chain = self.chain(name)
             return chain if chain and chain.state == state else None
 
-        return wait_for(reached, f"chain {name} to be {state}", timeout)
+        chain = wait_for(reached, f"chain {name} to be {state}", timeout)
+        self.refresh_datapath()
+        return chain
 
     def wait_until_settled(self, timeout: float = 30) -> Status:
         return wait_for(
