@@ -17,23 +17,24 @@ def test_a_hundred_random_changes_lose_nothing(start_lab):
     lab.apply(definitions(steady, chain("edited", VERSIONS[0], "F", "A", match=udp(5001))))
     others: list[str] = []
 
+    def apply(yaml: str) -> None:  # unlike lab.apply, it leaves the datapath's cache alone
+        assert lab.client.apply_text(yaml).ok
+
     def push(step: int) -> None:
         ends = rng.sample(NODES, 2)
-        lab.apply(
-            definitions(chain(f"c{step}", rng.choice(VERSIONS), *ends, match=udp(6000 + step)))
-        )
+        apply(definitions(chain(f"c{step}", rng.choice(VERSIONS), *ends, match=udp(6000 + step))))
         others.append(f"c{step}")
 
     def edit(_: int) -> None:
         users = rng.randint(1, 50)
-        lab.apply(
+        apply(
             definitions(
                 chain("edited", rng.choice(VERSIONS), "F", "A", match=udp(5001), users=users)
             )
         )
 
     def move(_: int) -> None:
-        lab.apply(definitions(**{rng.choice(["NAT", "FW", "TM", "IDPS"]): rng.choice("BCE")}))
+        apply(definitions(**{rng.choice(["NAT", "FW", "TM", "IDPS"]): rng.choice("BCE")}))
 
     def delete(step: int) -> None:
         if not others:
