@@ -160,7 +160,7 @@ def _(data: _Data) -> Finding:
     return hca > ilp, f"{hca:g}% against {ilp:g}%"
 
 
-@_claim("There, HCA uses about 1.4 nodes more than the optimum")
+@_claim("With 8 chains and context switching, HCA uses about 1.4 nodes more than the ILP")
 def _(data: _Data) -> Finding:
     gap = data.table("hca", 8)[2] - data.table("ilp", 8)[2]
     return abs(gap - 1.4) < NOTICEABLE_NODES, f"{gap:.2f} more"
@@ -177,7 +177,7 @@ def _(data: _Data) -> Finding:
     free, *costly = data.table("ilp", 8, "cpu_ms")
     ratios = [time / free for time in costly]
     about_ten = all(5 <= ratio <= 20 for ratio in ratios)
-    return about_ten, f"{ratios[0]:.0f} times with κ, and {ratios[1]:.0f} times with ω"
+    return about_ten, f"{ratios[0]:.1f} times as long with κ, and {ratios[1]:.1f} with ω"
 
 
 _COSTS = {_OMEGA: (0, 0.4, 0.8), _KAPPA: (0, 1.75, 3.5)}
@@ -205,7 +205,7 @@ def _(data: _Data) -> Finding:
     return excess == sorted(excess) and excess[-1] - excess[0] > NOTICEABLE_SHARE, evidence
 
 
-@_claim("That gap hardly changes with κ")
+@_claim("The gap between 10 and 100 chains hardly changes with κ")
 def _(data: _Data) -> Finding:
     excess, evidence = _excess_of_100_chains(data, _KAPPA)
     return max(excess) - min(excess) < NOTICEABLE_SHARE, evidence
@@ -224,7 +224,8 @@ def _(data: _Data) -> Finding:
     added = [
         _widest(_minus(data.mixed(_KAPPA, 3.5, n), data.mixed(_KAPPA, 0, n))) for n in (10, 100)
     ]
-    return max(added) < NOTICEABLE_NODES, f"3.5 ms adds up to {_listed(added)} for 10, 100 chains"
+    evidence = f"3.5 ms adds up to {added[0]:.2f} for 10 chains, and {added[1]:.2f} for 100"
+    return max(added) < NOTICEABLE_NODES, evidence
 
 
 @_claim("For each service, a larger ω or κ needs more nodes in general")
@@ -287,7 +288,7 @@ def _(data: _Data) -> Finding:
     return curve[20] - curve[0] >= NOTICEABLE_NODES, f"{curve[20] - curve[0]:.2f} more"
 
 
-@_claim("At κ = 3.75 ms, that takes more than 50% of gaming")
+@_claim("At κ = 3.75 ms, only more than 50% of gaming needs clearly more nodes")
 def _(data: _Data) -> Finding:
     curve = data.gaming(0)
     return (_onset(curve) or 0) > 50, _rise(curve, "%")
@@ -333,14 +334,14 @@ def _(data: _Data) -> Finding:
     return _sharing_minus_utilisation(data, "latency_ms", "ms")
 
 
-@_claim("Its latency does not depend on the number of chains")
+@_claim("The utilisation model's latency does not depend on the number of chains")
 def _(data: _Data) -> Finding:
     many, few = (data.model("utilisation", n, "latency_ms") for n in (100, 10))
     gap = _widest({x: many[x] / few[x] - 1 for x in _shared(many, few)})
     return gap < NOTICEABLE_SHARE, f"10 and 100 chains differ by up to {gap:.0%}"
 
 
-@_claim("Its plans would miss latency bounds (which the paper argues, but does not measure)")
+@_claim("Utilisation plans would miss latency bounds (argued there, but not measured)")
 def _(data: _Data) -> Finding:
     curves = [
         data.curve("missed-bounds", "total_users", "late_percent", chains=n) for n in (10, 100)

@@ -26,6 +26,7 @@ tr:nth-child(even) td { background: #f3f5f8 }
 pre { background: #f3f5f8; padding: 1rem; overflow-x: auto }
 summary { cursor: pointer; color: #0b5cad }
 """
+_SHORT_CELL = 14
 _METHOD = (
     "Intervals are 95%. Nodes and latency are means over the draws in which every chain was "
     "placed. A figure in brackets rests on too few such draws, and is left out of the plots."
@@ -93,5 +94,10 @@ def _table(table: Table) -> Iterator[str]:
     yield "<table>"
     for tag, rows in (("th", [table.headings]), ("td", table.rows)):
         for row in rows:
-            yield "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            yield "<tr>" + "".join(f"<{tag}>{_cell(text)}</{tag}>" for text in row) + "</tr>"
     yield "</table>"
+
+
+def _cell(text: str) -> str:
+    """Figures and verdicts stay on one line. Sentences may wrap."""
+    return escape(text).replace(" ", "&nbsp;") if len(text) <= _SHORT_CELL else escape(text)
