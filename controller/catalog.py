@@ -33,7 +33,7 @@ class Catalog:
         return Catalog(self.files, self.pushed.model_copy(update={"chains": chains}))
 
     def with_files(self, new: Definitions) -> "Catalog":
-        """An entry that the files changed replaces what was pushed over it."""
+        """An entry that the files changed or removed takes with it what was pushed over it."""
         old, update = self.files, dict[str, object]()
         for section in ("nodes", "vnfs", "services", "chains"):
             changed = _changed(getattr(old, section), getattr(new, section))
@@ -52,7 +52,7 @@ class Catalog:
 
 
 def _changed(old: Mapping[Key, Value], new: Mapping[Key, Value]) -> set[Key]:
-    return {key for key, value in new.items() if old.get(key) != value}
+    return {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}
 
 
 def _without(entries: Mapping[Key, Value], keys: Collection[Key]) -> dict[Key, Value]:

@@ -1,7 +1,7 @@
 """Chain definitions resolved against the network: their ends, their traffic, and their ties."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from ipaddress import ip_address, ip_network
@@ -45,7 +45,6 @@ class Demand(NamedTuple):
     obstacle: Obstacle | None
     level: int
     standing: Standing = Standing.OWNER
-    takes_unmarked_replies: bool = False
 
 
 Rank = tuple[int | None, int | None, int, int]  # only claims of one rank can tie
@@ -59,7 +58,10 @@ class Resolver:
         self._resolved: dict[str, tuple[Demand, Rank | None]] = {}
         self._ranks: dict[Rank, tuple[list[Demand], list[Demand]]] = {}
 
-    def resolve(self, definitions: Definitions, landscape: Landscape) -> dict[str, Demand]:
+    def resolve(
+        self, definitions: Definitions, landscape: Landscape, incumbents: Container[str]
+    ) -> dict[str, Demand]:
+        """In a tie `incumbents` win, and then the earlier chain."""
         priorities = sorted({0, *(chain.priority for chain in definitions.chains.values())})
         context = landscape, definitions.services, priorities
         known = self._resolved if context == self._context else {}
@@ -71,13 +73,14 @@ class Resolver:
             if entry is None or entry[0].definition is not definition:
                 level = priorities.index(definition.priority)
                 demand = _resolve(definition, definitions, landscape, level)
-                entry = demand, _rank(demand)
+                entry = demand, rank_of(demand)
             demands[name], rank = self._resolved[name] = entry
             if rank is not None:
                 ranks[rank].append(entry[0])
 
         settled, self._ranks = self._ranks, {}
         for rank, rivals in ranks.items():
+            rivals.sort(key=lambda demand: demand.chain.name not in incumbents)
             before, judged = settled.get(rank, ([], []))
             if before != rivals:
                 judged = _judge(rivals, judged if rivals[: len(before)] == before else [])
@@ -101,7 +104,7 @@ def _resolve(
         claim = _claim(definition, source, target)
         chain = definitions.resolve(definition, *nodes)
         if level >= MAX_PRIORITY_LEVELS:
-            raise ValueError(f"at most {MAX_PRIORITY_LEVELS} different priorities can be in use")
+            raise ValueError(f"at most {MAX_PRIORITY_LEVELS - 1} priorities above 0 can be in use")
     except ValueError as error:
         obstacle = Obstacle("rejected", "definition", str(error))
     for end, text, node in zip(ends, written, nodes, strict=True):
@@ -156,7 +159,7 @@ def _narrow(network: Prefix | None, host: Address | None) -> Prefix | None:
     return ip_network(host)
 
 
-def _rank(demand: Demand) -> Rank | None:
+def rank_of(demand: Demand) -> Rank | None:
     if demand.claim is None or demand.standing != Standing.OWNER:
         return None
     return demand.source.dpid, demand.target.dpid, demand.level, demand.claim.specificity
@@ -177,10 +180,6 @@ def _judge(rivals: Sequence[Demand], judged: Sequence[Demand]) -> list[Demand]:
             conflict = Obstacle("rejected", "conflict", reason)
             result.append(demand._replace(obstacle=conflict, standing=Standing.LOSER))
             continue
-        if claim.dscp is not None and demand.definition.symmetric:
-            takers = (held for owner, held in owners if owner.takes_unmarked_replies)
-            free = not any(held.unmarked().overlaps(claim) for held in takers)
-            demand = demand._replace(takes_unmarked_replies=free)
         result.append(demand)
         owners.append((demand, claim))
     return result

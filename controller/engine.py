@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -68,6 +69,8 @@ class Engine:
         self.tally = Tally()
         self.tables = Tables()
         self.current = self.proposer.propose(stored.catalog, stored.placed, None, ())
+        with suppress(ExhaustedError):  # the NAT pool has shrunk; converging says for whom
+            self.instances.hold(self.current)  # they serve until other rules are in
         self._confirmed: Proposal | None = None
         self._store = store
         self._router = Router()

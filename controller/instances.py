@@ -38,8 +38,8 @@ class Instances:
     def owns(self, dpid: int, port: Port) -> bool:
         return (dpid, port.number) in self._static_ports or self.runtime.owns_port(port.name)
 
-    def provide(self, proposal: Proposal, topology: Topology) -> dict[InstanceId, str]:
-        """Run what the proposal needs beside what runs now, and give every failure's cause."""
+    def hold(self, proposal: Proposal) -> None:
+        """Count the proposal's instances among those to keep, without starting any."""
         definitions, dpids = proposal.catalog.definitions, proposal.landscape.dpids
         self._static_ports = {
             (dpids[instance.node], port)
@@ -59,6 +59,10 @@ class Instances:
         self._wanted = {*wanted, *slots}
         self._specs |= wanted
         self._slots |= slots
+
+    def provide(self, proposal: Proposal, topology: Topology) -> dict[InstanceId, str]:
+        """Run what the proposal needs beside what runs now, and give every failure's cause."""
+        self.hold(proposal)
         failures = self._ensure()
         for instance, spec in self._specs.items():
             if spec.definition.instances and instance in self.ports:

@@ -64,6 +64,8 @@ class Loop:
                 log.warning("switch %s disconnected", topology.switches[channel.dpid].name)
                 reconciler.detach(channel.dpid)
                 topology.disconnect(channel.dpid, now)
+            case SwitchDisconnected(channel) if channel.dpid not in reconciler.channels:
+                topology.disconnect(channel.dpid, now)  # it left while being read back
             case PortChanged(dpid, port, removed) if dpid in reconciler.channels:
                 if removed:
                     topology.remove_port(End(dpid, port.number), now)

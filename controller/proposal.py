@@ -67,7 +67,9 @@ class Proposer:
         began = time.perf_counter()
         definitions = catalog.definitions
         landscape = self._survey(definitions, running)
-        demands = self._resolver.resolve(definitions, landscape)
+        down = current.obstacles.items() if current else ()
+        incumbents = previous.keys() | {name for name, why in down if why.state == "failed"}
+        demands = self._resolver.resolve(definitions, landscape, incumbents)
         obstacles = {name: demand.obstacle for name, demand in demands.items() if demand.obstacle}
         if self._topology.growing and current is not None:
             # Placed on the first part to be found, they would stay where they do not belong.

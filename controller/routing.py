@@ -1,11 +1,13 @@
 """From a proposal and its instances' ports to what the compiler needs for each chain."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from itertools import pairwise
 
-from controller.demands import ChainEnd, Demand
+from controller.demands import ChainEnd, Demand, Rank, rank_of
 from controller.planner import Placed
 from controller.proposal import Proposal
+from controller.rules.claims import Claim
 from controller.rules.fabric import Path
 from controller.rules.steering import Route, Steering, Stop
 from controller.rules.transport import Transport
@@ -25,20 +27,41 @@ class Router:
         context = proposal.landscape, ports
         known = self._steered if context == self._context else {}
         self._context, self._steered = context, {}
+        reply_rivals = _reply_rivals(proposal)
         for name, demand in proposal.demands.items():
             if demand.claim is None:
                 continue
-            placed = proposal.placed.get(name)
+            placed, rivals = proposal.placed.get(name), reply_rivals.get(name, ())
             entry = known.get(name)
-            if entry is None or entry[0] != (demand, placed):
+            if entry is None or entry[0] != (demand, placed, rivals):
                 route = _route(demand, placed, proposal, ports, transport) if placed else None
-                entry = (demand, placed), _steering(demand, route, proposal)
+                entry = (demand, placed, rivals), _steering(demand, route, rivals, proposal)
             self._steered[name] = entry
         return [steering for _, steering in self._steered.values()]
 
 
-def _steering(demand: Demand, route: Route | None, proposal: Proposal) -> Steering:
-    switches = proposal.landscape.fabric.switches
+def _reply_rivals(proposal: Proposal) -> dict[str, tuple[Claim, ...]]:
+    """For each chain that matches on DSCP, those that have first call on its unmarked replies."""
+    marked = [d for d in proposal.demands.values() if d.claim and d.claim.dscp is not None]
+    earlier: dict[Rank | None, list[Claim]] = defaultdict(list)
+    rivals = {}
+    for demand in sorted(marked, key=lambda demand: demand.chain.name not in proposal.placed):
+        if demand.claim and demand.definition.symmetric:
+            claim, others = demand.claim.unmarked(), earlier[rank_of(demand)]
+            rivals[demand.chain.name] = tuple(filter(claim.overlaps, others))
+            others.append(claim)
+    return rivals
+
+
+def _steering(
+    demand: Demand, route: Route | None, rivals: tuple[Claim, ...], proposal: Proposal
+) -> Steering:
+    switches, hosts = proposal.landscape.fabric.switches, proposal.landscape.fabric.hosts
+
+    def strays(end: ChainEnd) -> tuple[int, ...]:
+        """An address may move before we hear of it, and must not leave its chain behind."""
+        movable = end.address is not None and end.dpid is not None and possible
+        return tuple(sorted({host.dpid for host in hosts} - {end.dpid})) if movable else ()
 
     def entrances(end: ChainEnd) -> tuple[int, ...]:
         if end.dpid is not None:
@@ -59,7 +82,8 @@ def _steering(demand: Demand, route: Route | None, proposal: Proposal) -> Steeri
         route,
         demand.level,
         demand.standing,
-        demand.takes_unmarked_replies,
+        rivals,
+        (strays(source), strays(target)),
         definition.symmetric,
         definition.on_failure == "bypass",
         demand.chain.bandwidths_bps[0] if definition.police and route else None,

@@ -56,6 +56,7 @@ class Hosts:
             self._challenge(owner, address, moved=False)
             return False
         else:
+            self._challenges.pop(address, None)  # of an owner that has gone since
             addresses = (*host.addresses, address)[-MAX_ADDRESSES_PER_HOST:]
             self.add(host._replace(addresses=addresses))
         return True

@@ -39,6 +39,7 @@ class Topology:
         self.links = Links()
         self.hosts = Hosts()
         self._changes = 0
+        self._replaced: set[int] = set()
         self._growing_until: float | None = None
 
     @property
@@ -74,10 +75,7 @@ class Topology:
         present = {port.number: port for port in ports}
         known = self.switches.get(dpid)
         if known and known.ports and not _macs(known.ports) & _macs(present):
-            # The same id on other hardware: the network was rebuilt, as Mininet does each run.
-            for other, switch in list(self.switches.items()):
-                if switch.presence != "connected" and (other == dpid or known.presence == "away"):
-                    self._forget(other)
+            self._replace(dpid)
         if dpid not in self.switches:
             self._growing_until = now + _GROWING_SECONDS
         switch = self.switches.setdefault(dpid, KnownSwitch(name, has_meters))
@@ -89,8 +87,8 @@ class Topology:
         self.note()
 
     def disconnect(self, dpid: int, now: float) -> None:
-        switch = self.switches[dpid]
-        switch.presence, switch.deadline = "away", now + RECONNECT_SECONDS
+        if (switch := self.switches.get(dpid)) and switch.presence != "dead":
+            switch.presence, switch.deadline = "away", now + RECONNECT_SECONDS
 
     def update_port(self, dpid: int, port: Port, now: float) -> None:
         ports, end = self.switches[dpid].ports, End(dpid, port.number)
@@ -114,6 +112,8 @@ class Topology:
         self.hosts.forget_at(end)
 
     def expire(self, now: float) -> None:
+        if not self.awaiting_switches:
+            self._replaced.clear()
         if self._growing_until is not None and now >= self._growing_until:
             self._growing_until = None
             self.note()
@@ -161,6 +161,14 @@ class Topology:
             self.links.add(Direction(End(*source), End(*target), latency_ns, up, changed_at=now))
         for mac, dpid, port, addresses in dumped["hosts"]:
             self.hosts.add(Host(mac, dpid, port, tuple(map(ip_address, addresses))))
+
+    def _replace(self, dpid: int) -> None:
+        """The same id on other hardware. A second means a new network, as in each Mininet run."""
+        if self.switches[dpid].presence == "away":
+            self._replaced.add(dpid)
+        for other, switch in list(self.switches.items()):
+            if switch.presence != "connected" and (other == dpid or len(self._replaced) > 1):
+                self._forget(other)
 
     def _cut_off(self, dpid: int) -> bool:
         """Whether its neighbours have lost every link to it, so that waiting is pointless."""

@@ -150,7 +150,7 @@ class Connection:
             exchanges, self._exchanges = self._exchanges, []
         for exchange in exchanges:
             exchange.future.set_exception(ConnectionError(f"switch {self.dpid:x} disconnected"))
-        self._tell(SwitchDisconnected(self))
+        self._emit(SwitchDisconnected(self))
 
     def _tell(self, event: Event) -> None:
         if self._announced:

@@ -69,10 +69,11 @@ class Claim:
         return replace(self, dscp=None)
 
     def overlaps(self, other: "Claim") -> bool:
+        protocols = self.protocol, other.protocol
         return (
             _ranges_meet(self.dst_port, other.dst_port)
             and _ranges_meet(self.src_port, other.src_port)
-            and _values_meet(self.protocol, other.protocol)
+            and (_values_meet(*protocols) or {*protocols} == {ICMP, ICMPV6})
             and _values_meet(self.dscp, other.dscp)
             and _values_meet(self.version, other.version)
             and _values_meet(self.src_mac, other.src_mac)

@@ -24,6 +24,7 @@ from controller.rules.values import (
 from controller.tags import GATEWAY_MAC, MAX_ROUTE, NatPool, ServiceTag, slot_mac
 
 _ROUTES = range(1, MAX_ROUTE + 1)
+_HIGHEST_RATE_KILOBITS = 2**32 - 1
 _SMALLEST_BURST_KILOBITS = 128  # TCP stalls behind a bucket of only a few segments
 
 
@@ -56,6 +57,7 @@ class Steering(NamedTuple):
 
     `sources` are the switches where its requests may enter, and `targets` those for replies.
     An end that is a switch rather than an address is also named by `source` or `target`.
+    `strays` are the other switches where its source's and its target's address could turn up.
     """
 
     name: str
@@ -67,7 +69,8 @@ class Steering(NamedTuple):
     route: Route | None
     level: int = 0
     standing: Standing = Standing.OWNER
-    takes_unmarked_replies: bool = False
+    reply_rivals: tuple[Claim, ...] = ()  # earlier chains that differ from it in DSCP
+    strays: tuple[tuple[int, ...], tuple[int, ...]] = (), ()
     symmetric: bool = True
     bypass: bool = False
     police_bps: int | None = None
@@ -90,8 +93,14 @@ class ChainRules(NamedTuple):
 
 def compile_chain(chain: Steering, numbering: Numbering, pool: NatPool) -> ChainRules:
     if chain.route is None:
-        return ChainRules(frozenset(_closed_rules(chain)))
-    return _RouteCompiler(chain, chain.route, numbering, pool).compile()
+        compiled = ChainRules(frozenset(_closed_rules(chain)))
+    else:
+        compiled = _RouteCompiler(chain, chain.route, numbering, pool).compile()
+    if not any(chain.strays):
+        return compiled
+    sources, targets = chain.strays
+    stray = chain._replace(sources=sources, targets=targets, standing=Standing.LOSER)
+    return compiled._replace(rules=compiled.rules.union(_closed_rules(stray)))
 
 
 def nat_slots(
@@ -124,8 +133,10 @@ def _classifier_rules(
     chain: Steering, reply: bool, step: Step, cookie: int, meter: int | None = None
 ) -> Iterator[Rule]:
     claims = [(chain.claim.replies() if reply else chain.claim, chain.standing)]
-    if reply and chain.takes_unmarked_replies:  # few servers echo DSCP
+    if reply and chain.claim.dscp is not None and chain.standing == Standing.OWNER:
+        # Few servers echo DSCP. A match that a rival has too stays the rival's.
         claims.append((chain.claim.replies().unmarked(), Standing.GUESS))
+    taken = [match for rival in chain.reply_rivals for match in rival.replies().matches()]
     far_end = chain.source if reply else chain.target
     towards: Match = {} if far_end is None else {"metadata": far_end}
     for (claim, standing), dpid in product(claims, chain.targets if reply else chain.sources):
@@ -133,7 +144,8 @@ def _classifier_rules(
         drop = flow(dpid, Table.CLASSIFIER, priority)
         steer = drop._replace(actions=step.actions, goto=step.goto, meter=meter, cookie=cookie)
         for match in claim.matches():
-            yield steer._replace(match=fields(**match, **towards))
+            if standing != Standing.GUESS or match not in taken:
+                yield steer._replace(match=fields(**match, **towards))
         if step.goto != Table.FORWARDING:
             for match in claim.fragment_matches():
                 yield drop._replace(match=fields(**match, **towards))
@@ -229,7 +241,7 @@ class _RouteCompiler:
     def _meter(self, end: int) -> int | None:
         if self._chain.police_bps is None:
             return None
-        kilobits = max(1, -(-self._chain.police_bps // 1000))
+        kilobits = min(-(-self._chain.police_bps // 1000), _HIGHEST_RATE_KILOBITS)
         meter = self._number("meters", end, POLICING_METERS)
         burst = max(kilobits // 10, _SMALLEST_BURST_KILOBITS)
         self._rules.add(Meter(self._ends[end], meter, "kilobits", kilobits, burst))

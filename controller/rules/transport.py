@@ -82,6 +82,8 @@ class Transport:
         self._around: dict[tuple[int, int], dict[int, Path]] = {}
 
     def shortest_path(self, source: int, target: int) -> Path | None:
+        if source == target:
+            return (source,)
         if target not in self._towards:
             # One tree for each target, so that paths to it share their ends.
             paths = self._paths_from(target, lambda a, b, _: self.wires[b, a].latency_ns + 1)

@@ -35,7 +35,8 @@ def host_address(text: str) -> str | None:
     if _MAC.fullmatch(text):
         return text.lower().replace("-", ":")
     try:
-        return str(ip_address(text))
+        # A switch cannot match the interface of a scoped address.
+        return None if "%" in text else str(ip_address(text))
     except ValueError:
         return None
 

@@ -1,11 +1,14 @@
 """Which chain takes a packet."""
 
+import json
 import random
 
 import pytest
 
 from controller.rules.claims import MAX_PRIORITY_LEVELS, Claim, Standing, rule_priority
+from controller.rules.interpreter import Pipeline
 from controller.rules.switching import TOP_PRIORITY
+from controller.rules.values import Meter
 from placement.definitions import Match
 from tests.controller.simulation import chain, udp
 
@@ -70,6 +73,63 @@ def test_replies_that_lost_their_dscp_still_cross_a_chain(world):
     ).ok
     assert [world.crossed("A", "D", dscp=dscp) for dscp in (46, 10, 0)] == [["FW"], ["TM"], []]
     assert [world.crossed("D", "A", dscp=dscp) for dscp in (46, 10, 0)] == [["FW"], ["TM"], ["FW"]]
+
+
+def test_no_unmarked_reply_skips_when_ranges_overlap_or_a_sibling_is_down(world):
+    world.push(
+        chain("down", ["WOC"], match=udp("5000-5100", dscp=1), max_latency="1ms"),
+        chain("a", ["FW"], match=udp("5000-5100", dscp=46)),
+        chain("b", ["TM"], match=udp("5050-5150", dscp=10)),
+        partial=True,
+    )
+    assert [world.crossed("D", "A", src_port=port) for port in (5001, 5120)] == [["FW"], ["TM"]]
+    assert world.tables() == world.engine.tables.rules  # no two rules share a key
+
+
+def test_icmp_ties_with_icmpv6(world):
+    chains = [chain(p, match={"protocol": p, "dst": "fd00::/64"}) for p in ("icmp", "icmpv6")]
+    assert "match the same traffic" in world.push(*chains).changes[1].chain.reason
+
+
+def test_a_running_chain_wins_its_tie_through_edits_files_and_restarts(world):
+    world.push(chain("running", ["FW"]))
+    world.push(chain("rival", ["TM"]), partial=True)
+    assert world.push(chain("running", ["FW"], users=2)).ok
+    world.served = json.dumps({"chains": [chain("filed", ["WOC"])]})
+    world.changes.reload(world.read(world.served))
+    world.restart()
+    assert world.crossed("A", "D") == ["FW"]
+
+
+def test_an_address_that_turns_up_elsewhere_does_not_skip_its_chain(world):
+    world.push(chain("web", source="10.0.0.1"))
+    packet = {
+        "eth_src": world.mac("B"),
+        "eth_dst": world.mac("D"),
+        "eth_type": 0x800,
+        "vlan_vid": 0,
+    }
+    switch = Pipeline(world.switch("B").rules.values())
+    for source, forwarded in (("10.0.0.2", True), ("10.0.0.1", False)):
+        addresses = {"ipv4_src": source, "ipv4_dst": "10.0.0.4"}
+        assert bool(switch.process(packet | addresses, 1, range(9)).outputs) == forwarded
+
+
+def test_values_that_a_switch_cannot_hold_never_reach_it(world):
+    huge = chain("huge", police=True, users=500, bandwidth_per_user="10Gbps")
+    world.push(huge, chain("scoped", target="fe80::1%eth0"), partial=True)
+    assert max(rule.rate for rule in world.tables() if isinstance(rule, Meter)) == 2**32 - 1
+    assert "%" not in repr(world.tables())
+
+
+def test_an_asymmetric_nat_answers_on_a_switch_with_no_links(world):
+    for link in ("AB", "AE"):
+        world.set_link(link, up=False)
+    world.announce("A", "02:00:00:00:00:77", "10.0.0.77")
+    world.step()
+    world.push(chain("local", ["NAT"], "A", "A", symmetric=False))
+    back = world.tracer().chain("local", reply=True)
+    assert [step.detail for step in back.steps if step.kind == "vnf"] == ["NAT"]
 
 
 def test_fragments_that_may_belong_to_a_chain_are_dropped(world):

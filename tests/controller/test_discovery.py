@@ -8,7 +8,7 @@ import pytest
 
 from controller.discovery import frames
 from controller.discovery.hosts import MAX_HOSTS_PER_PORT
-from controller.openflow.events import PortChanged, SwitchDisconnected
+from controller.openflow.events import PortChanged, SwitchDisconnected, SwitchReturning
 from tests.controller.conftest import LINKS
 from tests.controller.simulation import World, chain
 
@@ -67,6 +67,36 @@ def test_a_switch_gets_time_to_reconnect_before_its_chains_move(world):
     assert world.chain("web").nodes == ("B",) and not world.status().ready
     world.run(2)
     assert "B" not in world.chain("web").path and world.crossed("A", "D") == ["FW"]
+
+
+def test_a_switch_that_leaves_while_being_read_back_is_not_awaited_for_long(world):
+    switch = world.switch("B")
+    world.events += [SwitchDisconnected(switch), SwitchReturning(switch.dpid)]
+    world.run(5)
+    assert not world.status().ready
+    switch.close()
+    world.run(4)
+    assert world.status().ready
+
+
+@pytest.mark.parametrize(("replaced", "hosts_left"), [("A", 5), ("AB", 0)])
+def test_one_replaced_switch_is_no_new_network_but_two_are(world, replaced, hosts_left):
+    for node in replaced:
+        ports = world.switch(node).ports
+        ports |= {number: port._replace(mac="0a" + port.mac[2:]) for number, port in ports.items()}
+    world.restart()
+    assert len(world.status().hosts) == hosts_left
+
+
+def test_a_host_stays_at_its_new_port_when_the_old_one_goes_down(world):
+    world.announce("F", world.mac("D"), "10.0.0.4")
+    world.run(0.1)
+    world.events.append(
+        PortChanged(world.dpids["D"], world.switch("D").ports[1]._replace(up=False))
+    )
+    world.announce("F", world.mac("D"), "10.0.0.4")
+    world.run(2)
+    assert place_of(world, "10.0.0.4") == ("F", world.mac("D"))
 
 
 def test_chains_of_a_file_wait_for_the_whole_network(tmp_path):

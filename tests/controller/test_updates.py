@@ -1,5 +1,6 @@
 """The order of rule changes: what a packet meets after every single flow-mod."""
 
+import json
 import random
 from ipaddress import ip_network
 
@@ -60,6 +61,19 @@ def test_a_crash_in_the_middle_of_a_move_breaks_nothing(world, changes_before_th
     assert ("FW", "B") not in world.runtime.running
     assert world.crossed("A", "D") == ["NAT", "FW"]
     assert world.tables() == compiled_afresh(world).rules
+
+
+def test_an_edit_made_while_the_controller_was_down_makes_before_it_breaks(world):
+    def serve(vnf: str) -> None:
+        world.served = json.dumps({"chains": [chain("web", [vnf])]})
+        world.restart()
+
+    serve("FW")
+    [old], seen = world.runtime.running, []
+    world.after_each_change = lambda: seen.append(old in world.runtime.running)
+    serve("TM")
+    assert seen and all(seen)
+    assert old not in world.runtime.running
 
 
 def test_a_new_switch_never_forwards_before_it_classifies(world):
@@ -229,3 +243,6 @@ def test_the_last_writer_of_a_chain_wins(world):
     assert world.crossed("A", "D") == ["TM"]
     file("FW", users=2)
     assert world.crossed("A", "D") == ["FW"]
+    world.push(chain("web", ["TM"]))
+    world.changes.reload(world.read("chains: []"))
+    assert world.crossed("A", "D") == []
