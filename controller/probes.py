@@ -1,12 +1,13 @@
 """Measures chains with real packets: in at the first switch, through the VNFs, out at the last."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from controller.discovery.frames import Signer, Stamp
 from controller.engine import Engine
 from controller.openflow.events import FrameReceived
+from controller.openflow.round_trips import RoundTrips
 from controller.rules.pipeline import chain_mark
 from controller.rules.values import CONTROLLER, output
 
@@ -33,7 +34,7 @@ class Measurement:
 
 
 class Prober:
-    def __init__(self, engine: Engine, round_trips: Mapping[int, float]) -> None:
+    def __init__(self, engine: Engine, round_trips: RoundTrips) -> None:
         self._engine = engine
         self._round_trips = round_trips
         self._signer = Signer()
@@ -95,8 +96,7 @@ class Prober:
             return False
         measurement, elapsed = self._by_mark.get(stamp.subject), event.time - stamp.sent
         if measurement and measurement.serial == stamp.detail and elapsed < _OLDEST_SECONDS:
-            ends = (measurement.source, event.dpid)
-            channels = sum(self._round_trips.get(dpid, 0.0) for dpid in ends) / 2
+            channels = self._round_trips.overhead(measurement.source, event.dpid)
             measurement.received += 1
             measurement.samples.append(max(0.0, elapsed - channels))
         return True

@@ -1,12 +1,12 @@
 """Keeps an eye on each switch: that it answers, what it counted, and that its rules are ours."""
 
 import logging
-from collections import deque
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from controller.engine import Engine
 from controller.openflow.events import Channel, Counters
+from controller.openflow.round_trips import RoundTrips
 from controller.rules.pipeline import chain_mark
 from controller.rules.values import Rule
 from controller.traffic import TrafficTotals
@@ -28,7 +28,6 @@ class _Watched:
     traffic_at: float
     count_at: float
     audit_at: float
-    round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=8))
     echo: tuple[Future[float], float] | None = None
     # With the revision of the rules when it was asked: a later change makes the answer stale.
     counting: tuple[Future[int], int] | None = None
@@ -40,7 +39,7 @@ class Watch:
 
     def __init__(self, engine: Engine) -> None:
         self.traffic = TrafficTotals()
-        self.round_trips: dict[int, float] = {}
+        self.round_trips = RoundTrips()
         self._engine = engine
         self._watched: dict[int, _Watched] = {}
         self._known_chains: object = None
@@ -51,7 +50,8 @@ class Watch:
         return {
             dpid
             for dpid, watched in self._watched.items()
-            if watched.round_trips and (not watched.echo or now - watched.echo[1] < _LATE_SECONDS)
+            if dpid in self.round_trips
+            and (not watched.echo or now - watched.echo[1] < _LATE_SECONDS)
         }
 
     def suspect(self, dpid: int) -> None:
@@ -68,11 +68,11 @@ class Watch:
         audit_every = _AUDIT_SECONDS + _AUDIT_SECONDS_PER_RULE * len(engine.tables.rules) + crowd
         self._watched = {}
         for index, (dpid, channel) in enumerate(channels.items()):
+            phase = index / len(channels)  # the switches take turns
             watched = known.get(dpid)
             if watched is None or watched.channel is not channel:
-                watched = _Watched(channel, now, now, now, now + audit_every)
+                watched = _Watched(channel, now, now, now, now + audit_every * (1 + phase))
             self._watched[dpid] = watched
-            phase = index / len(channels)  # the switches take turns
             self._echo(watched, now, _ECHO_SECONDS + crowd / 3)
             self._count(watched, now, _next_turn(now, count_every, phase))
             self._audit(watched, now, _next_turn(now, audit_every, phase))
@@ -88,8 +88,7 @@ class Watch:
         elif watched.echo[0].done():
             (answer, _), watched.echo = watched.echo, None
             if not answer.exception():
-                watched.round_trips.append(answer.result())
-                self.round_trips[watched.channel.dpid] = min(watched.round_trips)
+                self.round_trips.add(watched.channel.dpid, answer.result())
         elif now - watched.echo[1] > _SILENT_SECONDS:
             log.warning("switch %x does not answer", watched.channel.dpid)
             watched.echo = None

@@ -1,13 +1,14 @@
 """Finds links and hosts: takes frames and the time, updates the topology, and gives frames."""
 
 from collections import deque
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable
 from ipaddress import IPv6Address
 
 from controller.discovery import frames
-from controller.discovery.links import End
+from controller.discovery.links import End, Sample
 from controller.discovery.topology import Topology
 from controller.openflow.events import FrameReceived, Port
+from controller.openflow.round_trips import RoundTrips
 from controller.rules.fabric import Address
 from controller.rules.values import LLDP
 from controller.tags import GATEWAY_MAC, NatPool, is_reserved
@@ -57,7 +58,9 @@ class Explorer:
         interval = max(_PROBE_SECONDS, len(ends) / _PROBES_PER_SECOND)
         due = [end for end in ends if self._due[end] <= now and end.dpid in responsive]
         for end in due:
-            self._due[end] = now + (_NEW_PORT_SECONDS if end in self._new_ports else interval)
+            # Ports take turns: frames sent together queue, and would read as latency.
+            turn = interval - (now - hash(end) % 997 / 997 * interval) % interval
+            self._due[end] = now + (_NEW_PORT_SECONDS if end in self._new_ports else turn)
             self._count_probe(end, now, responsive)
         for end, address in topology.hosts.tick(now):
             self._outgoing.append((end, frames.question(address)))
@@ -70,7 +73,7 @@ class Explorer:
     def lldp(self, end: End, now: float) -> bytes:
         return self._signer.lldp(*end, now)
 
-    def receive(self, event: FrameReceived, round_trips: Mapping[int, float]) -> None:
+    def receive(self, event: FrameReceived, round_trips: RoundTrips) -> None:
         end = End(event.dpid, event.port)
         if frames.eth_type(event.data) == LLDP:
             understood = self._receive_lldp(end, event, round_trips)
@@ -124,7 +127,7 @@ class Explorer:
         elif (link := topology.links.leaving.get(end)) and link.target.dpid in responsive:
             topology.note(topology.links.expect(end, now))
 
-    def _receive_lldp(self, end: End, event: FrameReceived, trips: Mapping[int, float]) -> bool:
+    def _receive_lldp(self, end: End, event: FrameReceived, trips: RoundTrips) -> bool:
         stamp = self._signer.read_lldp(event.data)
         if stamp is None or event.time - stamp.sent > _OLDEST_LLDP_SECONDS:
             return False
@@ -133,9 +136,9 @@ class Explorer:
             return False
         if end not in topology.links.leaving:
             self._due[end] = 0.0  # look for the way back at once
-        channels = (trips.get(origin.dpid, 0.0) + trips.get(end.dpid, 0.0)) / 2
-        sample_ns = round((event.time - stamp.sent - channels) * 1e9)
-        topology.note(topology.links.hear(origin, end, sample_ns, event.time))
+        seconds = event.time - stamp.sent - trips.overhead(origin.dpid, end.dpid)
+        sample = Sample(round(seconds * 1e9), round(trips.noise(origin.dpid, end.dpid) * 1e9))
+        topology.note(topology.links.hear(origin, end, sample, event.time))
         topology.unset_edge(origin)
         topology.unset_edge(end)
         return True

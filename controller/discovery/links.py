@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 MISSES_ALLOWED = 3
 SAMPLES = 8
+_AGREEING_SAMPLES, _AGREEMENT_RATIO = 3, 1.25
 _RESOLUTION_NS = 100_000
+_NEGLIGIBLE_NS = 1_000_000
 _SMALLEST_CHANGE_NS = 2_000_000
 _SMALLEST_CHANGE_RATIO = 0.25
 _FIRST_HOLD_SECONDS = 0.5
@@ -18,6 +20,13 @@ _CALM_SECONDS = 60.0  # a link that stayed up this long starts again from the fi
 class End(NamedTuple):
     dpid: int
     port: int
+
+
+class Sample(NamedTuple):
+    """A difference within `noise_ns` may be the control channel's, and not the link's."""
+
+    latency_ns: int
+    noise_ns: int
 
 
 @dataclass(slots=True)
@@ -41,16 +50,20 @@ class Direction:
         """Queues and a busy controller only ever add, so the least sample is the best."""
         return min(self.samples, default=None)
 
-    def measure(self, sample_ns: int) -> bool:
+    def measure(self, sample: Sample) -> bool:
         """Take a sample; True if the figure to plan with changed."""
-        self.samples.append(max(0, round(sample_ns / _RESOLUTION_NS) * _RESOLUTION_NS))
+        self.samples.append(max(0, round(sample.latency_ns / _RESOLUTION_NS) * _RESOLUTION_NS))
         least, most, planned = min(self.samples), max(self.samples), self.latency_ns
-        margin = max(_SMALLEST_CHANGE_NS, planned * _SMALLEST_CHANGE_RATIO)
-        if len(self.samples) == SAMPLES:
-            lasting = least > planned + margin or most < planned - margin
-            if self.provisional or lasting:
-                self.latency_ns, self.provisional = least, False
-        elif self.provisional and (len(self.samples) == 1 or least < planned - margin):
+        margin = max(_SMALLEST_CHANGE_NS, planned * _SMALLEST_CHANGE_RATIO, sample.noise_ns)
+        if self.provisional:
+            self.provisional = len(self.samples) < SAMPLES
+            # While switches are busy starting, a first sample may be nothing but their queue.
+            latest = list(self.samples)[-_AGREEING_SAMPLES:]
+            agree = len(latest) == _AGREEING_SAMPLES and max(latest) <= least * _AGREEMENT_RATIO
+            trusted = least > sample.noise_ns or agree
+            if trusted and (len(self.samples) == 1 or abs(least - planned) >= _NEGLIGIBLE_NS):
+                self.latency_ns = least
+        elif len(self.samples) == SAMPLES and (least > planned + margin or most < planned - margin):
             self.latency_ns = least
         return self.latency_ns != planned
 
@@ -90,15 +103,15 @@ class Links:
     def add(self, direction: Direction) -> None:
         self.leaving[direction.source] = self._arriving[direction.target] = direction
 
-    def hear(self, source: End, target: End, sample_ns: int, now: float) -> bool:
+    def hear(self, source: End, target: End, sample: Sample, now: float) -> bool:
         direction = self.leaving.get(source)
         if direction is not None and direction.target == target:
-            return direction.hear(now) | direction.measure(sample_ns)
+            return direction.hear(now) | direction.measure(sample)
         for end, far in ((source, target), (target, source)):
             if any(far not in (known.source, known.target) for known in self._at(end)):
                 self.forget(end)  # the cable was moved
         direction = Direction(source, target, 0, provisional=True, changed_at=now)
-        direction.measure(sample_ns)
+        direction.measure(sample)
         self.add(direction)
         return True
 

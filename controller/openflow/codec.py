@@ -6,6 +6,7 @@ from typing import Any
 
 from controller.openflow import packing
 from controller.openflow.events import Modification, Port
+from controller.openflow.unpacking import FlowEntry
 from controller.rules.values import (
     Action,
     Actions,
@@ -32,6 +33,7 @@ class Codec:
         self.protocol = protocol
         self.ofp = protocol.ofproto
         self.parser = protocol.ofproto_parser
+        self.parser.OFPFlowStatsReply.cls_stats_body_cls = FlowEntry
 
     def pack(self, kind: str, *args: object, **kwargs: object) -> bytes:
         message = getattr(self.parser, kind)(self.protocol, *args, **kwargs)
@@ -76,6 +78,11 @@ class Codec:
         return self.read_flow(dpid, entry)
 
     def read_flow(self, dpid: int, entry: Message) -> Flow:
+        if isinstance(entry, FlowEntry):
+            try:
+                return entry.flow(dpid)
+            except LookupError:
+                entry = self.parser.OFPFlowStats.parser(entry.data, 0)
         actions: Actions = ()
         goto = metadata = meter = None
         for instruction in getattr(entry, "instructions", ()):

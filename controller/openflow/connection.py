@@ -110,7 +110,10 @@ class Connection:
         codec = self._codec
 
         def report(replies: Replies) -> None:
-            flows = [(codec.read_flow(self.dpid, f), _traffic(f)) for f in _bodies(replies, 0)]
+            counts = ((entry, entry.packets_and_bytes) for entry in _bodies(replies, 0))
+            flows = [
+                (codec.read_flow(self.dpid, f), Traffic(*count)) for f, count in counts if count[0]
+            ]
             ports = {p.port_no: Traffic(p.tx_packets, p.tx_bytes) for p in _bodies(replies, 1)}
             self._tell(Counters(self.dpid, flows, ports))
 
@@ -140,7 +143,8 @@ class Connection:
                 removed = message.reason == ofp.OFPPR_DELETE
                 self._tell(PortChanged(self.dpid, self._codec.read_port(message.desc), removed))
         elif isinstance(message, parser.OFPFlowRemoved):
-            self._tell(FlowRemoved(self._codec.read_flow(self.dpid, message), _traffic(message)))
+            traffic = Traffic(message.packet_count, message.byte_count)
+            self._tell(FlowRemoved(self._codec.read_flow(self.dpid, message), traffic))
         else:
             self._collect(message)
 
@@ -217,7 +221,3 @@ def _bodies(replies: Replies, request: int | None = None) -> list[Message]:
 
 def _kind(rule: Rule) -> object:
     return rule.table if isinstance(rule, Flow) else type(rule)
-
-
-def _traffic(entry: Message) -> Traffic:
-    return Traffic(entry.packet_count, entry.byte_count)

@@ -101,7 +101,7 @@ class FlowRemoved:
 
 @dataclass(frozen=True, slots=True)
 class Counters:
-    """The traffic of the counted flows, and what each port sent."""
+    """The traffic of the counted flows that have seen any, and what each port sent."""
 
     dpid: int
     flows: Sequence[tuple[Flow, Traffic]]

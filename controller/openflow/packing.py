@@ -13,7 +13,7 @@ from controller.rules.pipeline import read_cookie
 from controller.rules.values import CONTROLLER, Action, Actions, FieldValue, Flow, Group
 
 # The number and size of each OXM field that we match or set, from OpenFlow 1.3, section 7.2.3.7.
-_FIELDS = {
+FIELDS = {
     "in_port": (0, 4),
     "metadata": (2, 8),
     "eth_dst": (3, 6),
@@ -40,10 +40,10 @@ _FIELDS = {
     "icmpv6_type": (29, 1),
     "ipv6_nd_target": (31, 16),
 }
-_VERSION, _OXM_MATCH, _OXM_BASIC = 4, 1, 0x8000
+_VERSION, _OXM_MATCH, OXM_BASIC = 4, 1, 0x8000
 _PACKET_OUT, _FLOW_MOD, _GROUP_MOD = 13, 14, 15
-_GOTO, _WRITE_METADATA, _APPLY, _METER = 1, 2, 4, 6
-_OUTPUT, _PUSH_VLAN, _POP_VLAN, _GROUP, _SET_FIELD = 0, 17, 18, 22, 25
+GOTO, WRITE_METADATA, APPLY, METER = 1, 2, 4, 6
+OUTPUT, PUSH_VLAN, POP_VLAN, GROUP, SET_FIELD = 0, 17, 18, 22, 25
 _FLOW_ADD, _SEND_FLOW_REMOVED, _FAST_FAILOVER = 0, 1, 3
 _GROUP_COMMANDS = {"add": 0, "replace": 1, "delete": 2}
 _ANY, _WHOLE_FRAME, _VLAN_ETH_TYPE, _ALL_BITS = 0xFFFFFFFF, 0xFFFF, 0x8100, 2**64 - 1
@@ -54,13 +54,13 @@ def add_flow(flow: Flow) -> bytes:
     fields = b"".join(sorted(_field(name, value) for name, value in flow.match))
     instructions = b""
     if flow.meter is not None:
-        instructions += struct.pack("!HHI", _METER, 8, flow.meter)
+        instructions += struct.pack("!HHI", METER, 8, flow.meter)
     if actions := _actions(flow.actions):
-        instructions += struct.pack("!HH4x", _APPLY, 8 + len(actions)) + actions
+        instructions += struct.pack("!HH4x", APPLY, 8 + len(actions)) + actions
     if flow.metadata is not None:
-        instructions += struct.pack("!HH4xQQ", _WRITE_METADATA, 24, flow.metadata, _ALL_BITS)
+        instructions += struct.pack("!HH4xQQ", WRITE_METADATA, 24, flow.metadata, _ALL_BITS)
     if flow.goto is not None:
-        instructions += struct.pack("!HHB3x", _GOTO, 8, flow.goto)
+        instructions += struct.pack("!HHB3x", GOTO, 8, flow.goto)
     flags = _SEND_FLOW_REMOVED if read_cookie(flow.cookie) else 0
     head = struct.pack("!Q8xBB4xH", flow.cookie, flow.table, _FLOW_ADD, flow.priority)
     unbuffered = struct.pack("!IIIH2x", _ANY, _ANY, _ANY, flags)
@@ -99,26 +99,26 @@ def _actions(actions: Actions) -> bytes:
 def _action(action: Action) -> bytes:
     match action.kind:
         case "output":
-            return struct.pack("!HHIH6x", _OUTPUT, 16, action.value, _WHOLE_FRAME)
+            return struct.pack("!HHIH6x", OUTPUT, 16, action.value, _WHOLE_FRAME)
         case "group":
-            return struct.pack("!HHI", _GROUP, 8, action.value)
+            return struct.pack("!HHI", GROUP, 8, action.value)
         case "push_vlan":
-            return struct.pack("!HHH2x", _PUSH_VLAN, 8, _VLAN_ETH_TYPE)
+            return struct.pack("!HHH2x", PUSH_VLAN, 8, _VLAN_ETH_TYPE)
         case "pop_vlan":
-            return struct.pack("!HH4x", _POP_VLAN, 8)
+            return struct.pack("!HH4x", POP_VLAN, 8)
         case "set":
             rest = _padded(bytes(4) + _field(action.field, action.value))[4:]
-            return struct.pack("!HH", _SET_FIELD, 4 + len(rest)) + rest
+            return struct.pack("!HH", SET_FIELD, 4 + len(rest)) + rest
     raise ValueError(f"cannot encode {action}")
 
 
 @lru_cache(maxsize=4096)
 def _field(name: str, value: FieldValue) -> bytes:
     """Sorted as bytes, fields come after their prerequisites, as OpenFlow requires."""
-    number, size = _FIELDS[name]
+    number, size = FIELDS[name]
     parts = value if isinstance(value, tuple) else (value,)
     packed = b"".join(_value(part, size) for part in parts)
-    return struct.pack("!HBB", _OXM_BASIC, number << 1 | len(parts) - 1, len(packed)) + packed
+    return struct.pack("!HBB", OXM_BASIC, number << 1 | len(parts) - 1, len(packed)) + packed
 
 
 def _value(value: int | str, size: int) -> bytes:

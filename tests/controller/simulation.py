@@ -73,7 +73,7 @@ class Switch:
         pass
 
     def echo(self):
-        return done(0.0)
+        return done(self.world.echo_seconds())
 
     def send_frames(self, outgoing):
         for actions, data in outgoing:
@@ -128,6 +128,7 @@ class World:
         self.events = []
         self.sent_to_hosts = []
         self.silent = set()
+        self.echo_seconds = lambda: 0.0
         self.refuses = lambda rule: False
         self.after_each_change = lambda: None
         self.nodes = sorted({node for pair in links for node in pair})

@@ -1,10 +1,13 @@
 """Our packed messages are the framework's, and a rule read back equals the rule compiled."""
 
+import struct
+
 import pytest
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from controller.openflow import packing
 from controller.openflow.codec import Codec
+from controller.openflow.unpacking import FlowEntry
 from controller.rules.pipeline import read_cookie
 from controller.rules.values import Flow, Group, output
 from tests.controller.simulation import chain, udp
@@ -66,6 +69,22 @@ def test_flows_are_packed_as_the_framework_would_and_read_back_equal(rules):
             CODEC.protocol, 4, ofp.OFPT_FLOW_MOD, len(packed), 0, packed
         )
         assert CODEC.read_flow(flow.dpid, parsed) == flow
+        assert as_statistics(flow, packed).flow(flow.dpid) == flow
+
+
+def as_statistics(flow, flow_mod: bytes) -> FlowEntry:
+    """The two messages differ only before the match."""
+    head = (len(flow_mod), flow.table, 0, 0, flow.priority, 0, 0, 0, flow.cookie, 3, 180)
+    return FlowEntry.parser(struct.pack(ofp.OFP_FLOW_STATS_0_PACK_STR, *head) + flow_mod[48:], 0)
+
+
+def test_a_flow_with_other_fields_is_left_to_the_framework():
+    foreign = Flow(1, 0, 9, (("eth_type", 0x8847), ("mpls_label", 5)), (output(2),), *[None] * 3, 7)
+    entry = as_statistics(foreign, framework_flow(foreign))
+    with pytest.raises(LookupError):
+        entry.flow(1)
+    assert CODEC.read_flow(1, entry) == foreign
+    assert entry.packets_and_bytes == (3, 180)
 
 
 def test_groups_and_packets_are_packed_as_the_framework_would(rules):

@@ -40,6 +40,14 @@ def test_only_a_lasting_change_of_latency_counts(world):
     assert link(world).latency_ms == 50
 
 
+def test_busy_switches_do_not_make_their_links_look_slow(world):
+    rng = random.Random(5)
+    world.echo_seconds = lambda: rng.choice([0.0, 0.01, 0.01, 0.01])
+    world.set_delay("CD", 15)
+    world.run(10)
+    assert link(world).latency_ms == 1
+
+
 def test_a_flapping_link_waits_ever_longer(world):
     waits = []
     for _ in range(5):

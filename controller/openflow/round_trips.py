@@ -1,0 +1,26 @@
+"""How long the control channels take, which every latency measured through them includes."""
+
+from collections import defaultdict, deque
+
+_SAMPLES = 8
+# A frame waits for a busy switch more often than an echo does: leaving, arriving and reporting.
+_WAITS_PER_FRAME = 4
+
+
+class RoundTrips:
+    def __init__(self) -> None:
+        self._seconds: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
+
+    def __contains__(self, dpid: int) -> bool:
+        return bool(self._seconds.get(dpid))
+
+    def add(self, dpid: int, seconds: float) -> None:
+        self._seconds[dpid].append(seconds)
+
+    def overhead(self, sender: int, receiver: int) -> float:
+        """The least time that a frame spends on the way to one switch and back from another."""
+        return sum(min(self._seconds[dpid], default=0.0) for dpid in (sender, receiver)) / 2
+
+    def noise(self, sender: int, receiver: int) -> float:
+        """How much longer it may have taken lately."""
+        return _WAITS_PER_FRAME * max((0.0, *self._seconds[sender], *self._seconds[receiver]))
