@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import sqlite3
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -63,6 +64,8 @@ class Controller:
     def start(self) -> None:
         # Rules are many small tuples with no cycles, which the collector would keep rescanning.
         gc.set_threshold(50_000)
+        # A frame is timed, and a barrier seen, only once its thread has the interpreter.
+        sys.setswitchinterval(0.001)
         try:
             self._server.start()
         except Exception:

@@ -8,6 +8,7 @@ from ipaddress import ip_address, ip_network
 from typing import Literal, NamedTuple
 
 from controller.landscape import Landscape
+from controller.memo import Memo
 from controller.rules.claims import MAX_PRIORITY_LEVELS, Claim, Prefix, Standing
 from controller.rules.fabric import Address
 from placement.definitions import ChainDefinition, Definitions, host_address
@@ -54,8 +55,7 @@ class Resolver:
     """Remembers its last result, so that unchanged chains come back as the same objects."""
 
     def __init__(self) -> None:
-        self._context: object = None
-        self._resolved: dict[str, tuple[Demand, Rank | None]] = {}
+        self._resolved = Memo[ChainDefinition, tuple[Demand, Rank | None]]()
         self._ranks: dict[Rank, tuple[list[Demand], list[Demand]]] = {}
 
     def resolve(
@@ -63,30 +63,35 @@ class Resolver:
     ) -> dict[str, Demand]:
         """In a tie `incumbents` win, and then the earlier chain."""
         priorities = sorted({0, *(chain.priority for chain in definitions.chains.values())})
+
+        def resolve(definition: ChainDefinition) -> tuple[Demand, Rank | None]:
+            level = priorities.index(definition.priority)
+            demand = _resolve(definition, definitions, landscape, level)
+            return demand, rank_of(demand)
+
         context = landscape, definitions.services, priorities
-        known = self._resolved if context == self._context else {}
-        self._context, self._resolved = context, {}
         demands: dict[str, Demand] = {}
         ranks: dict[Rank, list[Demand]] = defaultdict(list)
-        for name, definition in definitions.chains.items():
-            entry = known.get(name)
-            if entry is None or entry[0].definition is not definition:
-                level = priorities.index(definition.priority)
-                demand = _resolve(definition, definitions, landscape, level)
-                entry = demand, rank_of(demand)
-            demands[name], rank = self._resolved[name] = entry
-            if rank is not None:
-                ranks[rank].append(entry[0])
+        newcomers = []
+        for name, (demand, rank) in self._resolved.map(
+            resolve, definitions.chains, context
+        ).items():
+            demands[name] = demand
+            if rank is not None and name in incumbents:
+                ranks[rank].append(demand)
+            elif rank is not None:
+                newcomers.append((rank, demand))
+        for rank, demand in newcomers:
+            ranks[rank].append(demand)
 
         settled, self._ranks = self._ranks, {}
         for rank, rivals in ranks.items():
-            rivals.sort(key=lambda demand: demand.chain.name not in incumbents)
             before, judged = settled.get(rank, ([], []))
             if before != rivals:
                 judged = _judge(rivals, judged if rivals[: len(before)] == before else [])
             self._ranks[rank] = rivals, judged
-            for demand in judged:
-                demands[demand.definition.name] = demand
+            if judged != rivals:
+                demands |= {demand.chain.name: demand for demand in judged}
         return demands
 
 

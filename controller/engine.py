@@ -197,7 +197,10 @@ class Engine:
         deadline = self.clock() + DRAIN_SECONDS
         self.reconciler.drain(deadline)
         self.instances.drain(deadline, self.proposer.instance_faults.causes.keys())
-        self._draining_names.update(self.numbering.names - tables.names, deadline)
+        names = self.numbering.names  # those in use are among them, so equal counts leave none
+        self._draining_names.update(
+            names - tables.names if len(names) > len(tables.names) else (), deadline
+        )
         self.tables, self._confirmed = tables, proposal
         self._converged_version = self.topology.version
         return True

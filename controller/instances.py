@@ -7,7 +7,9 @@ from typing import Any
 
 from controller.discovery.topology import Topology
 from controller.draining import Draining
+from controller.memo import Memo
 from controller.openflow.events import Port
+from controller.planner import Placed
 from controller.proposal import Proposal
 from controller.rules.numbering import Numbering
 from controller.rules.steering import nat_slots
@@ -28,7 +30,7 @@ class Instances:
         self._slots: set[Slot] = set()
         self._wanted: set[InstanceId | Slot] = set()
         self._draining = Draining[InstanceId | Slot]()
-        self._slots_by_chain: dict[str, tuple[object, frozenset[Slot]]] = {}
+        self._slots_by_chain = Memo[Placed, frozenset[Slot]]()
         self._static_ports: set[tuple[int, int]] = set()
 
     @property
@@ -56,7 +58,7 @@ class Instances:
                 instance, dpids[instance.node], definition, costs.nanocores
             )
         slots = self._wanted_slots(proposal)
-        self._wanted = {*wanted, *slots}
+        self._wanted = slots.union(wanted)
         self._specs |= wanted
         self._slots |= slots
 
@@ -120,17 +122,15 @@ class Instances:
     def _wanted_slots(self, proposal: Proposal) -> set[Slot]:
         definitions, dpids = proposal.catalog.definitions, proposal.landscape.dpids
         nats = {name for name in definitions.vnf_names if definitions.vnf(name).kind == "nat"}
-        known, self._slots_by_chain = self._slots_by_chain, {}
-        for name, placed in proposal.placed.items():
-            inputs = placed, proposal.landscape
-            entry = known.get(name)
-            if entry is None or entry[0] != inputs:
-                chain, embedding = placed
-                visits = map(InstanceId, chain.vnfs, embedding.nodes)
-                translating = [visit for visit in visits if visit.vnf in nats]
-                ends = dpids[chain.source], dpids[chain.target]
-                places = [(visit.vnf, dpids[visit.node]) for visit in translating]
-                numbers = nat_slots(name, ends, places, self._numbering, self._pool).values()
-                entry = inputs, frozenset(zip(translating, numbers, strict=True))
-            self._slots_by_chain[name] = entry
-        return set[Slot]().union(*(slots for _, slots in self._slots_by_chain.values()))
+
+        def slots(placed: Placed) -> frozenset[Slot]:
+            chain, embedding = placed
+            visits = map(InstanceId, chain.vnfs, embedding.nodes)
+            translating = [visit for visit in visits if visit.vnf in nats]
+            ends = dpids[chain.source], dpids[chain.target]
+            places = [(visit.vnf, dpids[visit.node]) for visit in translating]
+            numbers = nat_slots(chain.name, ends, places, self._numbering, self._pool).values()
+            return frozenset(zip(translating, numbers, strict=True))
+
+        by_chain = self._slots_by_chain.map(slots, proposal.placed, proposal.landscape)
+        return set[Slot]().union(*by_chain.values())

@@ -81,18 +81,31 @@ class Loop:
             case Counters():
                 self.watch.record(event)
 
-    def step(self) -> None:
-        """Do whatever is due."""
+    def react(self) -> None:
+        """Bring the switches in line with the events so far."""
+        engine, now = self.engine, self.engine.clock()
+        # A switch that is away still forwards, and cannot be kept in step with the others.
+        if not (engine.converged or engine.topology.awaiting_switches or now < self._converge_at):
+            self._converge_at = now + _RETRY_SECONDS  # unless it succeeds
+            engine.converge()
+            if engine.converged:
+                self._converge_at = 0.0
+        if engine.converged:
+            self._send(self.explorer.release())
+
+    def keep_house(self) -> None:
+        """Do the routine work that is due."""
         engine, now = self.engine, self.engine.clock()
         if now >= self._tick_at:
             self._tick_at = now + TICK_SECONDS
             self._tick(now)
-        # A switch that is away still forwards, and cannot be kept in step with the others.
-        if not engine.topology.awaiting_switches:
-            self._converge(now)
-        if engine.converged:
-            self._send(self.explorer.release())
         self._send(self.explorer.take_questions())
+        if now >= self._maintain_at and not engine.topology.awaiting_switches:
+            self._maintain_at = now + _MAINTAIN_SECONDS
+            try:
+                engine.maintain()
+            except (StaleError, UnconfirmedError):
+                engine.invalidate()
 
     def status(self, framework: str, reload: Reload | None) -> Status:
         engine, reporter = self.engine, self.reporter
@@ -111,20 +124,6 @@ class Loop:
             reporter.activity(),
             reload,
         )
-
-    def _converge(self, now: float) -> None:
-        engine = self.engine
-        if not engine.converged and now >= self._converge_at:
-            self._converge_at = now + _RETRY_SECONDS  # unless it succeeds
-            engine.converge()
-            if engine.converged:
-                self._converge_at = 0.0
-        if now >= self._maintain_at:
-            self._maintain_at = now + _MAINTAIN_SECONDS
-            try:
-                engine.maintain()
-            except (StaleError, UnconfirmedError):
-                engine.invalidate()
 
     def _tick(self, now: float) -> None:
         engine, explorer = self.engine, self.explorer

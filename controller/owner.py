@@ -71,10 +71,12 @@ class Owner:
             for item in batch:
                 if not callable(item):
                     self._guarded(self._loop.handle, item)
-            self._guarded(self._loop.step)
+            self._guarded(self._loop.react)
             for item in batch:
                 if callable(item):
                     item()
+            self._guarded(self._loop.keep_house)
+            self._guarded(self._loop.react)
 
     @staticmethod
     def _guarded(function: Callable[..., None], *arguments: object) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 from controller.demands import ChainEnd, Demand, Rank, rank_of
+from controller.memo import Memo
 from controller.planner import Placed
 from controller.proposal import Proposal
 from controller.rules.claims import Claim
@@ -14,30 +15,30 @@ from controller.rules.transport import Transport
 from controller.vnf.runtime import InstanceId, InstancePorts
 
 Ports = Mapping[InstanceId, InstancePorts]
+_Inputs = tuple[Demand, Placed | None, tuple[Claim, ...]]
 
 
 class Router:
     """Remembers its last result, so that unchanged chains come back as the same objects."""
 
     def __init__(self) -> None:
-        self._context: object = None
-        self._steered: dict[str, tuple[object, Steering]] = {}
+        self._steered = Memo[_Inputs, Steering]()
 
-    def steer(self, proposal: Proposal, ports: Ports, transport: Transport) -> list[Steering]:
-        context = proposal.landscape, ports
-        known = self._steered if context == self._context else {}
-        self._context, self._steered = context, {}
-        reply_rivals = _reply_rivals(proposal)
-        for name, demand in proposal.demands.items():
-            if demand.claim is None:
-                continue
-            placed, rivals = proposal.placed.get(name), reply_rivals.get(name, ())
-            entry = known.get(name)
-            if entry is None or entry[0] != (demand, placed, rivals):
-                route = _route(demand, placed, proposal, ports, transport) if placed else None
-                entry = (demand, placed, rivals), _steering(demand, route, rivals, proposal)
-            self._steered[name] = entry
-        return [steering for _, steering in self._steered.values()]
+    def steer(
+        self, proposal: Proposal, ports: Ports, transport: Transport
+    ) -> Mapping[str, Steering]:
+        def steer(inputs: _Inputs) -> Steering:
+            demand, placed, rivals = inputs
+            route = _route(demand, placed, proposal, ports, transport) if placed else None
+            return _steering(demand, route, rivals, proposal)
+
+        placements, rivals = proposal.placed, _reply_rivals(proposal)
+        inputs = {
+            name: (demand, placements.get(name), rivals.get(name, ()))
+            for name, demand in proposal.demands.items()
+            if demand.claim is not None
+        }
+        return self._steered.map(steer, inputs, (proposal.landscape, ports))
 
 
 def _reply_rivals(proposal: Proposal) -> dict[str, tuple[Claim, ...]]:

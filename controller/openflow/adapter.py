@@ -102,6 +102,9 @@ class OpenFlowServer:
 
     def _call(self, function: Callable[[], object]) -> None:
         """Run `function` on the framework's side; eventlet's queues are not thread-safe."""
+        if self._settings.framework != "ryu":
+            function()
+            return
         self._calls.append(function)
         with contextlib.suppress(OSError):  # a full bell is already ringing
             self._bell.send(b"!")

@@ -1,9 +1,10 @@
 """From a fabric and its chains to the rules that every switch should hold."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain as joined
 
+from controller.memo import Memo
 from controller.rules import switching
 from controller.rules.fabric import Fabric, Host, Path, Switch
 from controller.rules.numbering import Fragment, Name, Numbering
@@ -36,7 +37,7 @@ class Compiler:
         self._transport = Transport({}, numbering)
         self._for_hosts = Carrier(self._transport)
         self._for_chains = Carrier(self._transport)
-        self._chains: dict[str, tuple[Steering, ChainRules]] = {}
+        self._chains = Memo[Steering, ChainRules]()
         self._plain: tuple[Fabric | None, list[Part]] = None, []
         self._pieces: dict[Hashable, Fragment] = {}
         self._joined: tuple[dict[int, Part], Fragment] = {}, Fragment(frozenset())
@@ -47,19 +48,14 @@ class Compiler:
             self._for_hosts, self._for_chains = Carrier(transport), Carrier(transport)
         return self._transport
 
-    def compile(self, fabric: Fabric, chains: Collection[Steering]) -> Tables:
+    def compile(self, fabric: Fabric, chains: Mapping[str, Steering]) -> Tables:
         transport = self.transport(fabric)
         if self._plain[0] != fabric:
             self._plain = fabric, list(self._compile_plain(fabric, transport))
 
-        known, self._chains = self._chains, {}
-        for chain in chains:
-            entry = known.get(chain.name)
-            if entry is None or entry[0] != chain:
-                entry = chain, compile_chain(chain, self._numbering, self._pool)
-            self._chains[chain.name] = entry
-        compiled = {name: rules for name, (_, rules) in self._chains.items()}
-
+        compiled = self._chains.map(
+            lambda chain: compile_chain(chain, self._numbering, self._pool), chains
+        )
         paths = frozenset[Path]().union(*(chain.paths for chain in compiled.values()))
         whole = self._join([*self._plain[1], self._for_chains.carry(paths), *compiled.values()])
         return Tables(whole.rules, whole.names, compiled)
@@ -101,11 +97,12 @@ class Compiler:
 
     def _join(self, parts: list[Part]) -> Fragment:
         """The union of the parts, from the last union if no part has gone."""
-        present = {id(part): part for part in parts}
+        present = dict(zip(map(id, parts), parts, strict=True))
         known, whole = self._joined
-        if not known.keys() <= present.keys():
-            known, whole = {}, Fragment(frozenset())
-        if new := [present[key] for key in present.keys() - known.keys()]:
+        new = [present[key] for key in present.keys() - known.keys()]
+        if len(known) + len(new) != len(present):
+            new, whole = parts, Fragment(frozenset())
+        if new:
             rules = whole.rules.union(*(part.rules for part in new))
             whole = Fragment(rules, whole.names.union(*(part.names for part in new)))
         self._joined = present, whole

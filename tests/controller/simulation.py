@@ -213,7 +213,9 @@ class World:
         events, self.events = self.events, []
         for event in events:
             self.loop.handle(event)
-        self.loop.step()
+        self.loop.react()
+        self.loop.keep_house()
+        self.loop.react()
 
     def run(self, seconds: float) -> None:
         for _ in range(round(seconds / TICK_SECONDS)):
