@@ -12,7 +12,8 @@ from controller.rules.pipeline import chain_mark
 from controller.rules.values import CONTROLLER, output
 
 _ROUND_SECONDS = 1.0
-_PROBES_PER_TICK = 2
+# Each leaves an entry in every switch's cache on its way, to be checked again at each flow mod.
+_SECONDS_BETWEEN_PROBES = 0.2
 _SAMPLES = 5
 _OLDEST_SECONDS = 5.0
 
@@ -42,7 +43,7 @@ class Prober:
         self._by_name: dict[str, Measurement] = {}
         self._serial = 0
         self._turns: deque[str] = deque()
-        self._round_at = 0.0
+        self._round_at = self._probe_at = 0.0
 
     def measurement(self, name: str) -> Measurement | None:
         """What is known of the chain's present route."""
@@ -55,13 +56,14 @@ class Prober:
             self._by_name.pop(name, None)
 
     def tick(self, now: float) -> None:
-        """Probe a few chains, in turn."""
+        """Probe the chains in turn."""
         confirmed = self._engine.confirmed
         if not self._turns and now >= self._round_at:
             self._turns, self._round_at = deque(confirmed), now + _ROUND_SECONDS
             self._by_name = {name: m for name, m in self._by_name.items() if name in confirmed}
             self._by_mark = {chain_mark(name): m for name, m in self._by_name.items()}
-        for _ in range(min(_PROBES_PER_TICK, len(self._turns))):
+        if self._turns and now >= self._probe_at:
+            self._probe_at = now + _SECONDS_BETWEEN_PROBES
             self._send(self._turns.popleft())
 
     def send(self, names: Iterable[str]) -> None:
