@@ -88,10 +88,11 @@ class Emulator:
     def set_delay(self, cable: Cable, delay_ns: int) -> None:
         if cable in self._relayed:
             self._relay.set_delay(cable.interfaces, delay_ns)
-        elif not self._has_netem:
+        elif self._has_netem:
+            self._delays[cable] = delay_ns
+            self._shape([cable], changed=True)
+        else:
             raise LabError("without netem, only a link that starts with a delay can change it")
-        self._delays[cable] = delay_ns
-        self._shape([cable], changed=True)
 
     def set_silent(self, cable: Cable, silent: bool) -> None:
         (self._silent.add if silent else self._silent.discard)(cable)
