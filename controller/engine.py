@@ -12,6 +12,7 @@ from controller.catalog import Catalog
 from controller.discovery.topology import Topology
 from controller.draining import Draining
 from controller.instances import Instances
+from controller.memo import same
 from controller.planner import Placed
 from controller.proposal import Proposal, Proposer
 from controller.reconciler import Reconciler, StaleError, UnconfirmedError
@@ -97,8 +98,7 @@ class Engine:
         confirmed = self._confirmed
         if confirmed is None or name not in confirmed.placed:
             return False
-        defined = confirmed.demands[name].definition, proposal.demands[name].definition
-        alike = defined[0] is defined[1] or defined[0] == defined[1]
+        alike = same(confirmed.demands[name].definition, proposal.demands[name].definition)
         return alike and confirmed.placed[name] == proposal.placed.get(name)
 
     def invalidate(self) -> None:

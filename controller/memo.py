@@ -30,7 +30,7 @@ class Memo(Generic[Input, Output]):
         else:
             outputs = {
                 name: outputs[name]
-                if name in known and _same(known[name], value)
+                if name in known and same(known[name], value)
                 else function(value)
                 for name, value in items
             }
@@ -38,5 +38,6 @@ class Memo(Generic[Input, Output]):
         return outputs
 
 
-def _same(one: object, other: object) -> bool:
+def same(one: object, other: object) -> bool:
+    """Equality that does not look inside an object to compare it with itself."""
     return one is other or one == other

@@ -5,6 +5,7 @@ from collections.abc import Container, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
+from controller.memo import same
 from placement.model import Chain, Embedding, Network, Rejection
 from placement.solvers.online import Placer
 
@@ -41,7 +42,7 @@ class Planner:
             self._placer, self._held, self._refused = Placer(network), {}, {}
         placer = self._placer
         for name, held in list(self._held.items()):
-            if previous.get(name) is not held or not _same(chains.get(name), held.chain):
+            if previous.get(name) is not held or not same(chains.get(name), held.chain):
                 placer.remove(name)
                 del self._held[name]
                 self._refused = {}  # there is room again
@@ -53,7 +54,7 @@ class Planner:
             old = previous.get(chain.name)
             if old is None:
                 new.append(chain)
-            elif not _same(chain, old.chain):
+            elif not same(chain, old.chain):
                 edited.append(chain)
             elif placer.keep(chain, old.embedding) is None:
                 self._held[chain.name] = old
@@ -110,10 +111,6 @@ class Planner:
                     continue
                 placer.remove(name)
             placer.keep(chain, embedding)
-
-
-def _same(one: Chain | None, other: Chain) -> bool:
-    return one is other or one == other
 
 
 def _stateful_nodes(

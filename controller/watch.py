@@ -4,7 +4,9 @@ import logging
 from concurrent.futures import Future
 from dataclasses import dataclass
 
+from controller.demands import Demand
 from controller.engine import Engine
+from controller.memo import Memo
 from controller.openflow.events import Channel, Counters
 from controller.openflow.round_trips import RoundTrips
 from controller.rules.pipeline import chain_mark
@@ -42,8 +44,7 @@ class Watch:
         self.round_trips = RoundTrips()
         self._engine = engine
         self._watched: dict[int, _Watched] = {}
-        self._known_chains: object = None
-        self._marks: dict[str, int] = {}
+        self._marks = Memo[Demand, int]()
 
     def responsive(self, now: float) -> set[int]:
         """The switches that are not behind with their echoes."""
@@ -131,12 +132,8 @@ class Watch:
             for port in ports[instance]
         }
         self.traffic.record(counters, here)
-        if self._known_chains is not current.demands:
-            self._known_chains = current.demands
-            self._marks = {
-                name: self._marks.get(name) or chain_mark(name) for name in current.demands
-            }
-        self.traffic.retain(set(self._marks.values()), ports)
+        marks = self._marks.map(lambda demand: chain_mark(demand.chain.name), current.demands)
+        self.traffic.retain(set(marks.values()), ports)
 
 
 def _next_turn(now: float, interval: float, phase: float) -> float:
