@@ -22,5 +22,10 @@ class RoundTrips:
         return sum(min(self._seconds[dpid], default=0.0) for dpid in (sender, receiver)) / 2
 
     def noise(self, sender: int, receiver: int) -> float:
-        """How much longer it may have taken lately."""
-        return _WAITS_PER_FRAME * max((0.0, *self._seconds[sender], *self._seconds[receiver]))
+        """How much longer it often takes. The slowest quarter of echoes is left out: a few late
+        ones must not hide a link that is slow every time.
+        """
+        slowest_first = sorted(
+            (*self._seconds[sender], *self._seconds[receiver], 0.0), reverse=True
+        )
+        return _WAITS_PER_FRAME * slowest_first[len(slowest_first) // 4]

@@ -3,6 +3,7 @@
 import random
 from dataclasses import replace
 from ipaddress import ip_address
+from itertools import cycle
 
 import pytest
 
@@ -46,6 +47,15 @@ def test_busy_switches_do_not_make_their_links_look_slow(world):
     world.set_delay("CD", 15)
     world.run(10)
     assert link(world).latency_ms == 1
+
+
+def test_a_few_late_echoes_do_not_hide_a_slow_link(world):
+    echoes = cycle([0.1, *[0.0] * 6])
+    world.echo_seconds = lambda: next(echoes)
+    world.run(5)
+    world.set_delay("CD", 40)
+    world.run(10)
+    assert link(world).latency_ms == 40
 
 
 def test_a_flapping_link_waits_ever_longer(world):
