@@ -14,12 +14,13 @@ from pathlib import Path
 from benchmarks.figures import Figure, report, timed
 from chainloom.lab.openvswitch import start_daemons
 from chainloom.lab.sandbox import Sandbox
-from controller import tags
+from controller.rules import tags
 from controller.settings import Settings
+from controller.values.instances import InstanceId, InstanceSpec
 from controller.vnf import open_runtime
 from controller.vnf.names import Names
 from controller.vnf.ovs import OpenVSwitch
-from controller.vnf.runtime import InstanceId, InstanceSpec, Runtime
+from controller.vnf.runtime import Runtime
 from placement.definitions import Definitions
 
 BUILT_IN = ("NAT", "FW", "TM", "IDPS", "WOC", "VOC")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from controller.tags import NatPool
+from controller.rules.tags import NatPool
 
 
 @dataclass(frozen=True, slots=True)

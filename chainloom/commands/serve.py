@@ -14,9 +14,9 @@ import click
 
 from chainloom.output import BadInput, printable
 from controller.api import token
+from controller.rules.tags import NatPool
 from controller.service import RequestError
 from controller.settings import Settings, Tls
-from controller.tags import NatPool
 
 log = logging.getLogger("chainloom")
 
@@ -222,7 +222,7 @@ def _inherit(descriptor: int) -> socket.socket:
 def _serve(settings: Settings, listener: socket.socket, host_names: frozenset[str]) -> None:
     from controller.api.guard import Access
     from controller.api.server import HttpServer
-    from controller.core import Controller
+    from controller.app import Controller
 
     with ExitStack() as cleanup:
         try:

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from controller.settings import Settings
+from controller.values.instances import InstanceId, InstanceSpec
 from controller.vnf import open_runtime
-from controller.vnf.runtime import InstanceId, InstanceSpec
 from placement.definitions import Definitions
 from placement.model import NANOCORES_PER_CORE
 

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 
 from chainloom.lab.capture import Capture, Frame
 from chainloom.lab.emulation import Lab
+from controller.values.instances import InstanceId
 from controller.vnf.names import Names
-from controller.vnf.runtime import InstanceId
 
 Side = Literal["inside", "outside"]
 

@@ -5,13 +5,12 @@ from collections.abc import Callable, Container, Iterable
 from ipaddress import IPv6Address
 
 from controller.discovery import frames
-from controller.discovery.links import End, Sample
+from controller.discovery.links import Sample
+from controller.discovery.round_trips import RoundTrips
 from controller.discovery.topology import Topology
-from controller.openflow.events import FrameReceived, Port
-from controller.openflow.round_trips import RoundTrips
-from controller.rules.fabric import Address
-from controller.rules.values import LLDP
-from controller.tags import GATEWAY_MAC, NatPool, is_reserved
+from controller.rules.flows import LLDP
+from controller.rules.tags import GATEWAY_MAC, NatPool, is_reserved
+from controller.values.network import Address, End, FrameReceived, Port
 
 Outgoing = list[tuple[End, bytes]]
 

@@ -6,8 +6,7 @@ import struct
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
-from controller.rules.fabric import Address
-from controller.rules.values import (
+from controller.rules.flows import (
     ARP,
     ICMPV6,
     IPV4,
@@ -17,7 +16,8 @@ from controller.rules.values import (
     NEIGHBOUR_SOLICITATION,
     UDP,
 )
-from controller.tags import GATEWAY_MAC, PROBE_DESTINATION, PROBE_PORT, PROBE_SOURCE
+from controller.rules.tags import GATEWAY_MAC, PROBE_DESTINATION, PROBE_PORT, PROBE_SOURCE
+from controller.values.network import Address
 
 _BROADCAST = "ff:ff:ff:ff:ff:ff"
 _NEAREST_BRIDGE = "01:80:c2:00:00:0e"

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from controller.discovery.links import End
-from controller.rules.fabric import Address, Host
+from controller.values.network import Address, End, Host
 
 MAX_HOSTS_PER_PORT = 64
 MAX_ADDRESSES_PER_HOST = 16

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from controller.values.network import End
+
 MISSES_ALLOWED = 3
 SAMPLES = 8
 _AGREEING_SAMPLES, _AGREEMENT_RATIO = 3, 1.25
@@ -15,11 +17,6 @@ _SMALLEST_CHANGE_RATIO = 0.25
 _FIRST_HOLD_SECONDS = 0.5
 _LONGEST_HOLD_SECONDS = 30.0
 _CALM_SECONDS = 60.0  # a link that stayed up this long starts again from the first hold
-
-
-class End(NamedTuple):
-    dpid: int
-    port: int
 
 
 class Sample(NamedTuple):

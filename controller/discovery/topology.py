@@ -7,9 +7,8 @@ from ipaddress import ip_address
 from typing import Any, Literal
 
 from controller.discovery.hosts import Hosts
-from controller.discovery.links import Direction, End, Links
-from controller.openflow.events import Port
-from controller.rules.fabric import Host
+from controller.discovery.links import Direction, Links
+from controller.values.network import End, Host, Port
 
 log = logging.getLogger(__name__)
 

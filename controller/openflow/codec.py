@@ -5,9 +5,9 @@ from ipaddress import IPv6Address
 from typing import Any
 
 from controller.openflow import packing
-from controller.openflow.events import Modification, Port
+from controller.openflow.events import Modification
 from controller.openflow.unpacking import FlowEntry
-from controller.rules.values import (
+from controller.rules.flows import (
     Action,
     Actions,
     Bucket,
@@ -18,6 +18,7 @@ from controller.rules.values import (
     Meter,
     Rule,
 )
+from controller.values.network import Port
 
 Message = Any
 

@@ -13,7 +13,6 @@ from controller.openflow.events import (
     Counters,
     Event,
     FlowRemoved,
-    FrameReceived,
     Modification,
     PortChanged,
     SwitchConnected,
@@ -21,9 +20,10 @@ from controller.openflow.events import (
     SwitchReturning,
 )
 from controller.openflow.packing import packet_out, with_xid
+from controller.rules.flows import Actions, Flow, Rule
 from controller.rules.pipeline import COUNTED_COOKIE, COUNTED_MASK, OWNER_COOKIE, OWNER_MASK
-from controller.rules.values import Actions, Flow, Rule
 from controller.status import Traffic
+from controller.values.network import FrameReceived
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -5,17 +5,11 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol
 
-from controller.rules.values import Actions, Flow, Rule
+from controller.rules.flows import Actions, Flow, Rule
 from controller.status import Traffic
+from controller.values.network import FrameReceived, Port
 
 Command = Literal["add", "replace", "delete"]
-
-
-class Port(NamedTuple):
-    number: int
-    name: str
-    mac: str
-    up: bool
 
 
 class Modification(NamedTuple):
@@ -81,14 +75,6 @@ class PortChanged:
     dpid: int
     port: Port
     removed: bool = False
-
-
-@dataclass(frozen=True, slots=True)
-class FrameReceived:
-    dpid: int
-    port: int
-    data: bytes
-    time: float
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,8 +9,8 @@ import struct
 from functools import lru_cache
 
 from controller.openflow.events import Command
+from controller.rules.flows import CONTROLLER, Action, Actions, FieldValue, Flow, Group
 from controller.rules.pipeline import read_cookie
-from controller.rules.values import CONTROLLER, Action, Actions, FieldValue, Flow, Group
 
 # The number and size of each OXM field that we match or set, from OpenFlow 1.3, section 7.2.3.7.
 FIELDS = {

@@ -10,7 +10,7 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
 from controller.openflow import packing
-from controller.rules.values import POP_VLAN, PUSH_VLAN, Action, Actions, FieldValue, Flow
+from controller.rules.flows import POP_VLAN, PUSH_VLAN, Action, Actions, FieldValue, Flow
 
 _HEAD = struct.Struct("!HB9xH10xQQQ2xH")
 _NAMES = {number: (name, size) for name, (number, size) in packing.FIELDS.items()}

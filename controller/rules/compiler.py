@@ -6,13 +6,13 @@ from itertools import chain as joined
 
 from controller.memo import Memo
 from controller.rules import switching
-from controller.rules.fabric import Fabric, Host, Path, Switch
+from controller.rules.flows import Rule, fields
 from controller.rules.numbering import Fragment, Name, Numbering
 from controller.rules.pipeline import Table, flow
 from controller.rules.steering import ChainRules, Steering, compile_chain
+from controller.rules.tags import NatPool
 from controller.rules.transport import Carrier, Transport, enter_path
-from controller.rules.values import Rule, fields
-from controller.tags import NatPool
+from controller.values.network import Fabric, Host, Path, Switch
 
 Part = Fragment | ChainRules
 
@@ -43,8 +43,8 @@ class Compiler:
         self._joined: tuple[dict[int, Part], Fragment] = {}, Fragment(frozenset())
 
     def transport(self, fabric: Fabric) -> Transport:
-        if fabric.wires != self._transport.wires:
-            self._transport = transport = Transport(fabric.wires, self._numbering)
+        if fabric.adjacencies != self._transport.adjacencies:
+            self._transport = transport = Transport(fabric.adjacencies, self._numbering)
             self._for_hosts, self._for_chains = Carrier(transport), Carrier(transport)
         return self._transport
 

@@ -5,7 +5,7 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 
-from controller.rules.values import (
+from controller.rules.flows import (
     IN_PORT,
     VLAN_PRESENT,
     Actions,

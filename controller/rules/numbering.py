@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Set
 from typing import NamedTuple
 
+from controller.rules.flows import Rule
 from controller.rules.pipeline import stable_hash
-from controller.rules.values import Rule
 
 
 class Name(NamedTuple):

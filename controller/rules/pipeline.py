@@ -3,7 +3,7 @@
 import hashlib
 from enum import IntEnum
 
-from controller.rules.values import Actions, Fields, Flow, Meter, Rule
+from controller.rules.flows import Actions, Fields, Flow, Meter, Rule
 
 
 class Table(IntEnum):

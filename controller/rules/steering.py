@@ -5,13 +5,8 @@ from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
-from controller.rules.claims import Claim, Match, Standing, rule_priority
-from controller.rules.fabric import Address, Path
-from controller.rules.numbering import Name, Numbering
-from controller.rules.pipeline import OWNER_COOKIE, Counted, Table, counting_cookie, flow
-from controller.rules.switching import POLICING_METERS
-from controller.rules.transport import enter_path
-from controller.rules.values import (
+from controller.rules.classifier import Claim, Match, Standing, rule_priority
+from controller.rules.flows import (
     ARP,
     Actions,
     Meter,
@@ -21,7 +16,12 @@ from controller.rules.values import (
     sent_to,
     set_field,
 )
-from controller.tags import GATEWAY_MAC, MAX_ROUTE, NatPool, ServiceTag, slot_mac
+from controller.rules.numbering import Name, Numbering
+from controller.rules.pipeline import OWNER_COOKIE, Counted, Table, counting_cookie, flow
+from controller.rules.switching import POLICING_METERS
+from controller.rules.tags import GATEWAY_MAC, MAX_ROUTE, NatPool, ServiceTag, slot_mac
+from controller.rules.transport import enter_path
+from controller.values.network import Address, Path
 
 _ROUTES = range(1, MAX_ROUTE + 1)
 _HIGHEST_RATE_KILOBITS = 2**32 - 1

@@ -3,9 +3,7 @@
 from collections.abc import Iterator, Sequence
 from ipaddress import IPv4Network, IPv6Network
 
-from controller.rules.fabric import Host, Switch
-from controller.rules.pipeline import ARRIVED_LABEL, METER_IDS, Table, flow
-from controller.rules.values import (
+from controller.rules.flows import (
     ARP,
     CONTROLLER,
     ETH_TYPES,
@@ -29,7 +27,9 @@ from controller.rules.values import (
     set_field,
     set_label,
 )
-from controller.tags import GATEWAY_MAC, PROBE_DESTINATION, TAG_PREFIX, NatPool
+from controller.rules.pipeline import ARRIVED_LABEL, METER_IDS, Table, flow
+from controller.rules.tags import GATEWAY_MAC, PROBE_DESTINATION, TAG_PREFIX, NatPool
+from controller.values.network import Host, Switch
 
 TOP_PRIORITY = 0xFFFF
 LEARNING_PACKETS_PER_SECOND = 100

@@ -9,18 +9,7 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
-from controller.rules.fabric import Path, Wire
-from controller.rules.numbering import Fragment, Name, Numbering
-from controller.rules.pipeline import (
-    ARRIVED_LABEL,
-    GROUP_IDS,
-    PATH_LABELS,
-    TREE_LABELS,
-    Table,
-    flow,
-    stable_hash,
-)
-from controller.rules.values import (
+from controller.rules.flows import (
     IN_PORT,
     PUSH_VLAN,
     VLAN_PRESENT,
@@ -33,6 +22,17 @@ from controller.rules.values import (
     output,
     set_label,
 )
+from controller.rules.numbering import Fragment, Name, Numbering
+from controller.rules.pipeline import (
+    ARRIVED_LABEL,
+    GROUP_IDS,
+    PATH_LABELS,
+    TREE_LABELS,
+    Table,
+    flow,
+    stable_hash,
+)
+from controller.values.network import Adjacency, Path
 
 Weight = Callable[[int, int, dict[str, Any]], int | None]  # None hides the link
 
@@ -71,13 +71,15 @@ class FloodTree(NamedTuple):
 class Transport:
     """Shortest paths, detours and their rules, for one set of working links."""
 
-    def __init__(self, wires: Mapping[tuple[int, int], Wire], numbering: Numbering) -> None:
-        self.wires = wires
+    def __init__(
+        self, adjacencies: Mapping[tuple[int, int], Adjacency], numbering: Numbering
+    ) -> None:
+        self.adjacencies = adjacencies
         self._numbering = numbering
         self._graph: nx.DiGraph[int] = nx.DiGraph()
-        for (source, target), wire in sorted(wires.items()):
+        for (source, target), adjacency in sorted(adjacencies.items()):
             # The extra nanosecond prefers fewer hops among links with no latency.
-            self._graph.add_edge(source, target, weight=wire.latency_ns + 1)
+            self._graph.add_edge(source, target, weight=adjacency.latency_ns + 1)
         self._towards: dict[int, dict[int, Path]] = {}
         self._around: dict[tuple[int, int], dict[int, Path]] = {}
 
@@ -86,7 +88,7 @@ class Transport:
             return (source,)
         if target not in self._towards:
             # One tree for each target, so that paths to it share their ends.
-            paths = self._paths_from(target, lambda a, b, _: self.wires[b, a].latency_ns + 1)
+            paths = self._paths_from(target, lambda a, b, _: self.adjacencies[b, a].latency_ns + 1)
             self._towards[target] = {start: path[::-1] for start, path in paths.items()}
         return self._towards[target].get(source)
 
@@ -95,7 +97,7 @@ class Transport:
         ports: dict[int, tuple[int, ...]] = {}
         for one, other in edges:
             for near, far in ((one, other), (other, one)):
-                ports[near] = (*ports.get(near, ()), self.wires[near, far].port)
+                ports[near] = (*ports.get(near, ()), self.adjacencies[near, far].port)
         name = Name("flood trees", f"{stable_hash(repr(edges)):x}")
         return FloodTree(name, self._numbering.number(name, TREE_LABELS), ports)
 
@@ -105,14 +107,14 @@ class Transport:
         label = self._label(hop)
         match = fields(vlan_vid=label | VLAN_PRESENT)
         onward = self._next_hop(hop)
-        port = self.wires[here, hop.path[1]].port
+        port = self.adjacencies[here, hop.path[1]].port
         actions: Actions = (set_label(self._label(onward)), output(port))
         following = [onward]
         rules: set[Rule] = set()
         if not hop.detour:
             buckets = [Bucket(port, actions)]
             if detour := self._detour(hop.path):
-                spare = self.wires[here, detour[1]].port
+                spare = self.adjacencies[here, detour[1]].port
                 following.append(Hop(detour[1:], detour=True))
                 leave = output(IN_PORT if hop.doubles_back else spare)
                 buckets.append(Bucket(spare, (set_label(self._label(following[1])), leave)))

@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 
+from controller.values.instances import InstanceSpec
 from controller.vnf import interfaces
 from controller.vnf.cgroups import Cgroups
 from controller.vnf.functions import Function
@@ -11,7 +12,6 @@ from controller.vnf.namespaces import Namespace
 from controller.vnf.netfilter import conntrack
 from controller.vnf.program import Program
 from controller.vnf.records import Files, Record, boot_id
-from controller.vnf.runtime import InstanceSpec
 from controller.vnf.tools import InstanceError
 
 _CARRIER_SECONDS = 3.0

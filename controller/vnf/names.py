@@ -10,7 +10,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from controller.vnf.runtime import InstanceId
+from controller.values.instances import InstanceId
 
 # The two interfaces, as seen from within an instance.
 INSIDE = "inside"

@@ -12,7 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from controller.tags import NatPool
+from controller.rules.tags import NatPool
+from controller.values.instances import Connection, InstanceId, InstancePorts, InstanceSpec
 from controller.vnf import namespaces
 from controller.vnf.backoff import Backoff
 from controller.vnf.cgroups import Cgroups
@@ -21,7 +22,6 @@ from controller.vnf.instance import Instance
 from controller.vnf.names import InstanceNames, Names
 from controller.vnf.netfilter import conntrack
 from controller.vnf.ovs import OpenVSwitch
-from controller.vnf.runtime import Connection, InstanceId, InstancePorts, InstanceSpec
 from controller.vnf.tools import InstanceError
 
 # Workers mostly wait: for a tool, for the kernel, or for a program to get ready.

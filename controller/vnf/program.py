@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from controller import tags
+from controller.rules import tags
 from controller.vnf.cgroups import Cgroups
 from controller.vnf.names import INSIDE, OUTSIDE, InstanceNames
 from controller.vnf.records import Files, Process, Record

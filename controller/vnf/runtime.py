@@ -1,45 +1,9 @@
 """What the controller asks of a VNF runtime."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from placement.definitions import VnfDefinition
-
-
-class InstanceId(NamedTuple):
-    """Chains share one instance for each VNF and node."""
-
-    vnf: str
-    node: str
-
-
-class InstancePorts(NamedTuple):
-    """OpenFlow port numbers. Forward traffic enters by `inside` and leaves by `outside`."""
-
-    inside: int
-    outside: int
-
-
-@dataclass(frozen=True, slots=True)
-class InstanceSpec:
-    """An instance as it should be. `nat_slots` is empty unless the VNF translates."""
-
-    id: InstanceId
-    dpid: int
-    definition: VnfDefinition
-    nanocores: int
-    nat_slots: frozenset[int] = frozenset()
-
-
-@dataclass(frozen=True, slots=True)
-class Connection:
-    """A translated connection; its ends are `address:port`, as before translation."""
-
-    slot: int
-    protocol: str
-    source: str
-    destination: str
+from controller.values.instances import Connection, InstanceId, InstancePorts, InstanceSpec
 
 
 class Runtime(Protocol):

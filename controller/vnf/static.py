@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
-from controller.vnf.runtime import Connection, InstanceId, InstancePorts, InstanceSpec, Runtime
+from controller.values.instances import Connection, InstanceId, InstancePorts, InstanceSpec
+from controller.vnf.runtime import Runtime
 
 
 class StaticRuntime:

@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from controller.discovery.frames import Signer, eth_type
-from controller.rules.values import LLDP
+from controller.rules.flows import LLDP
 from mininet_tests.live.common import network, udp
 from mininet_tests.steering.network import assert_crosses, chain, definitions, flush, route
 from mininet_tests.support import new_marker, open_lab, wait_for

@@ -10,7 +10,7 @@ import tomllib
 from ipaddress import ip_address
 
 from chainloom.lab.capture import Capture
-from controller.tags import NatPool
+from controller.rules.tags import NatPool
 from mininet_tests.manual.transcript import ROOT, Command, read_page
 from placement.catalogue import SERVICES
 

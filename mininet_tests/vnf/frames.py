@@ -5,7 +5,7 @@ import struct
 from contextlib import contextmanager
 from ipaddress import ip_address
 
-from controller.tags import ServiceTag, slot_mac
+from controller.rules.tags import ServiceTag, slot_mac
 from controller.vnf.names import InstanceNames
 from mininet_tests.vnf.rig import DEADLINE, ROUTE, Rig
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from chainloom.lab.openvswitch import start_daemons
 from chainloom.lab.sandbox import Sandbox
-from controller.tags import GATEWAY_MAC, ServiceTag, slot_mac
+from controller.rules.tags import GATEWAY_MAC, ServiceTag, slot_mac
+from controller.values.instances import InstanceId, InstancePorts, InstanceSpec
 from controller.vnf.names import InstanceNames, Names
-from controller.vnf.runtime import InstanceId, InstancePorts, InstanceSpec
 from placement.reader import Source, read_sources
 
 CLIENT = {4: "10.0.0.1", 6: "fd00::1"}

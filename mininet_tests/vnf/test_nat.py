@@ -6,8 +6,8 @@ import socket
 
 import pytest
 
-from controller.tags import MAX_POSITION, MAX_ROUTE, NatPool, ServiceTag
-from controller.vnf.runtime import Connection
+from controller.rules.tags import MAX_POSITION, MAX_ROUTE, NatPool, ServiceTag
+from controller.values.instances import Connection
 from mininet_tests.vnf.frames import ACK, RST, TCP, UDP, crossing, frame, probe, source_address
 from mininet_tests.vnf.rig import CLIENT, FAMILY, SERVER, spec
 from mininet_tests.vnf.traffic import assert_carries, round_trip, tcp_pair, udp_pair

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from controller.vnf.runtime import InstancePorts
+from controller.values.instances import InstancePorts
 from mininet_tests.support import wait_for
 from mininet_tests.vnf.frames import crossing, frame
 from mininet_tests.vnf.rig import EXAMPLE_PROGRAM, Driver, spec

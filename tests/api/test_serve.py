@@ -16,8 +16,8 @@ from click.testing import CliRunner
 from chainloom.cli import cli
 from chainloom.client import Client
 from chainloom.commands import serve
+from controller.rules.tags import NatPool
 from controller.settings import Settings
-from controller.tags import NatPool
 from tests.api.support import SHOP_YAML, FakeService, eventually
 
 ANY_PORTS = ("--openflow", "0", "--http", "0", "--runtime", "static")
@@ -125,7 +125,7 @@ def test_an_unhealthy_controller_is_stopped_and_the_status_says_so(invoke, monke
         def stop(self) -> None:
             events.append("stopped")
 
-    monkeypatch.setattr("controller.core.Controller", Dying)
+    monkeypatch.setattr("controller.app.Controller", Dying)
     assert invoke("--nat-pool", "10.9.0.0/24").exit_code == 1
     assert events == [NatPool(ipv4=ip_network("10.9.0.0/24")), "stopped"]
 

@@ -8,24 +8,19 @@ import json
 from concurrent.futures import Future
 from ipaddress import ip_address
 
-from controller.catalog import Catalog
-from controller.changes import Changes
+from controller.control.convergence import Engine
+from controller.control.loop import TICK_SECONDS, Loop
+from controller.control.requests import Changes
 from controller.discovery import frames
-from controller.engine import Engine
-from controller.loop import TICK_SECONDS, Loop
-from controller.openflow.events import (
-    FrameReceived,
-    Port,
-    PortChanged,
-    SwitchConnected,
-    SwitchDisconnected,
-)
-from controller.rules.values import Flow
+from controller.intent.merging import Intent
+from controller.openflow.events import PortChanged, SwitchConnected, SwitchDisconnected
+from controller.rules.flows import Flow
+from controller.rules.tags import GATEWAY_MAC, NatPool
 from controller.status import PacketDescription
-from controller.store import Store
-from controller.tags import GATEWAY_MAC, NatPool
-from controller.tracing import Scene, Tracer
-from controller.vnf.runtime import InstancePorts
+from controller.store.sqlite import Store
+from controller.telemetry.tracing import Scene, Tracer
+from controller.values.instances import InstancePorts
+from controller.values.network import FrameReceived, Port
 from placement.reader import Source, read_sources
 
 HOST_PORT = 1
@@ -153,8 +148,8 @@ class World:
     def start(self) -> None:
         self.store = Store(self.directory)
         self.engine = Engine(self.store, self.runtime, self.pool, lambda: self.now)
-        catalog: Catalog = self.engine.current.catalog.with_files(self.read(self.served))
-        self.engine.adopt(self.engine.propose(catalog))
+        intent: Intent = self.engine.current.intent.with_files(self.read(self.served))
+        self.engine.adopt(self.engine.propose(intent))
         self.loop = Loop(self.engine)
         self.changes = Changes(self.engine, self.loop.reporter)
         self.events = []
@@ -240,7 +235,7 @@ class World:
 
     def push(self, *chains: dict, dry_run=False, partial=False, **sections):
         new = self.read(
-            json.dumps({"chains": chains, **sections}), self.engine.current.catalog.definitions
+            json.dumps({"chains": chains, **sections}), self.engine.current.intent.definitions
         )
         outcome = self.changes.push(new, dry_run=dry_run, partial=partial)
         self.step()

@@ -5,10 +5,10 @@ import random
 
 import pytest
 
-from controller.rules.claims import MAX_PRIORITY_LEVELS, Claim, Standing, rule_priority
+from controller.rules.classifier import MAX_PRIORITY_LEVELS, Claim, Standing, rule_priority
+from controller.rules.flows import Meter
 from controller.rules.interpreter import Pipeline
 from controller.rules.switching import TOP_PRIORITY
-from controller.rules.values import Meter
 from placement.definitions import Match
 from tests.controller.simulation import chain, udp
 

@@ -8,8 +8,8 @@ from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 from controller.openflow import packing
 from controller.openflow.codec import Codec
 from controller.openflow.unpacking import FlowEntry
+from controller.rules.flows import Flow, Group, output
 from controller.rules.pipeline import read_cookie
-from controller.rules.values import Flow, Group, output
 from tests.controller.simulation import chain, udp
 
 CODEC = Codec(ProtocolDesc(4))

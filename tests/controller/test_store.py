@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from controller.service import RequestError
-from controller.store import Store
+from controller.store.sqlite import Store
 from tests.controller.simulation import chain, udp
 
 EVERYTHING = {
@@ -30,7 +30,7 @@ def test_a_restart_finds_everything_as_it_was(world):
     before = world.engine.current
     world.restart()
     after = world.engine.current
-    assert (after.catalog, after.placed) == (before.catalog, before.placed)
+    assert (after.intent, after.placed) == (before.intent, before.placed)
     assert after.obstacles == before.obstacles != {}
 
 
@@ -39,7 +39,7 @@ def test_a_database_of_version_one_opens_whole(tmp_path):
         db.executescript(Path(__file__).with_name("state-v1.sql").read_text(encoding="utf-8"))
     with closing(Store(tmp_path)) as store:
         stored = store.load()
-    definitions = stored.catalog.definitions
+    definitions = stored.intent.definitions
     assert list(definitions.chains) == ["São <b>", "far"]
     assert definitions.chain("São <b>").bandwidths_bps == (3_000_000,) * 3
     assert definitions.vnf("DPI").deny[0].dst_port == (7, 9)

@@ -6,12 +6,12 @@ from ipaddress import ip_network
 
 import pytest
 
-from controller.routing import Router
 from controller.rules.compiler import Compiler
+from controller.rules.flows import Flow
 from controller.rules.pipeline import Table
-from controller.rules.values import Flow
+from controller.rules.routing import Router
+from controller.rules.tags import NatPool
 from controller.service import NotFoundError, RequestError
-from controller.tags import NatPool
 from tests.controller.conftest import LINKS
 from tests.controller.simulation import chain, udp
 
@@ -20,7 +20,7 @@ VERSIONS = [["NAT", "FW", "TM"], ["FW"], ["TM", "TM", "IDPS"]]
 
 def compiled_afresh(world):
     engine = world.engine
-    compiler, fabric = Compiler(engine.numbering, engine.pool), engine.current.landscape.fabric
+    compiler, fabric = Compiler(engine.numbering, engine.pool), engine.current.view.fabric
     chains = Router().steer(engine.current, engine.instances.ports, compiler.transport(fabric))
     return compiler.compile(fabric, chains)
 

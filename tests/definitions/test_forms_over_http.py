@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from controller.core import Controller
+from controller.app import Controller
 from controller.settings import Settings
-from controller.store import Store
+from controller.store.sqlite import Store
 from placement.definitions import Definitions
 from tests.api.support import Answer, Served, serving
 from tests.definitions import forms
@@ -38,7 +38,7 @@ class Api:
         ):
             original.backup(backup)
         with closing(Store(copy)) as store:
-            return store.load().catalog.definitions
+            return store.load().intent.definitions
 
 
 @pytest.fixture(scope="module")

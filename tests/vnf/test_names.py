@@ -4,8 +4,8 @@ from pathlib import Path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.values.instances import InstanceId
 from controller.vnf.names import Names
-from controller.vnf.runtime import InstanceId
 
 OURS, THEIRS = Names(Path("/var/lib/one")), Names(Path("/var/lib/two"))
 

@@ -1,6 +1,6 @@
 from controller.settings import Settings
+from controller.values.instances import InstanceId, InstancePorts, InstanceSpec
 from controller.vnf import open_runtime
-from controller.vnf.runtime import InstanceId, InstancePorts, InstanceSpec
 from placement.reader import Source, read_sources
 
 DEFINITIONS = read_sources(

@@ -1,6 +1,6 @@
 """The network functions: what each kind of VNF sets up in its namespace."""
 
-from controller.tags import NatPool
+from controller.rules.tags import NatPool
 from controller.vnf.functions.base import Function
 from controller.vnf.functions.idps import Idps
 from controller.vnf.functions.nat import Nat

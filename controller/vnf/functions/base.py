@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from controller import tags
+from controller.rules import tags
 from controller.vnf import interfaces
 from controller.vnf.names import INSIDE, OUTSIDE
 from controller.vnf.namespaces import Namespace

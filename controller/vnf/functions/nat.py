@@ -5,7 +5,7 @@ Routing replaces the Ethernet header, so the service tag crosses in the packet's
 address are computed from the slot in the destination MAC, so a new slot needs no change here.
 """
 
-from controller import tags
+from controller.rules import tags
 from controller.vnf import interfaces
 from controller.vnf.functions.base import COUNTERS, PROBE, TABLE, Function
 from controller.vnf.names import INSIDE, OUTSIDE

@@ -4,10 +4,10 @@ from collections.abc import Collection
 from contextlib import suppress
 from ipaddress import ip_address
 
+from controller.values.instances import Connection
 from controller.vnf.namespaces import Namespace
 from controller.vnf.netfilter import netlink
 from controller.vnf.netfilter.netlink import Reply, attribute, nested, parse_attributes
-from controller.vnf.runtime import Connection
 
 _GET, _DELETE = 1 << 8 | 1, 1 << 8 | 2
 _ORIGINAL, _REPLY, _ZONE = 1, 2, 18

@@ -1,18 +1,18 @@
-"""From a proposal and its instances' ports to what the compiler needs for each chain."""
+"""From a deployment and its instances' ports to what the compiler needs for each chain."""
 
 from collections import defaultdict
 from collections.abc import Mapping
 from itertools import pairwise
 
-from controller.demands import ChainEnd, Demand, Rank, rank_of
 from controller.memo import Memo
-from controller.planner import Placed
-from controller.proposal import Proposal
-from controller.rules.claims import Claim
-from controller.rules.fabric import Path
+from controller.planning.demands import ChainEnd, Demand, Rank, rank_of
+from controller.planning.placing import Placed
+from controller.planning.planner import Deployment
+from controller.rules.classifier import Claim
 from controller.rules.steering import Route, Steering, Stop
 from controller.rules.transport import Transport
-from controller.vnf.runtime import InstanceId, InstancePorts
+from controller.values.instances import InstanceId, InstancePorts
+from controller.values.network import Path
 
 Ports = Mapping[InstanceId, InstancePorts]
 _Inputs = tuple[Demand, Placed | None, tuple[Claim, ...]]
@@ -25,28 +25,28 @@ class Router:
         self._steered = Memo[_Inputs, Steering]()
 
     def steer(
-        self, proposal: Proposal, ports: Ports, transport: Transport
+        self, deployment: Deployment, ports: Ports, transport: Transport
     ) -> Mapping[str, Steering]:
         def steer(inputs: _Inputs) -> Steering:
             demand, placed, rivals = inputs
-            route = _route(demand, placed, proposal, ports, transport) if placed else None
-            return _steering(demand, route, rivals, proposal)
+            route = _route(demand, placed, deployment, ports, transport) if placed else None
+            return _steering(demand, route, rivals, deployment)
 
-        placements, rivals = proposal.placed, _reply_rivals(proposal)
+        placements, rivals = deployment.placed, _reply_rivals(deployment)
         inputs = {
             name: (demand, placements.get(name), rivals.get(name, ()))
-            for name, demand in proposal.demands.items()
+            for name, demand in deployment.demands.items()
             if demand.claim is not None
         }
-        return self._steered.map(steer, inputs, (proposal.landscape, ports))
+        return self._steered.map(steer, inputs, (deployment.view, ports))
 
 
-def _reply_rivals(proposal: Proposal) -> dict[str, tuple[Claim, ...]]:
+def _reply_rivals(deployment: Deployment) -> dict[str, tuple[Claim, ...]]:
     """For each chain that matches on DSCP, those that have first call on its unmarked replies."""
-    marked = [d for d in proposal.demands.values() if d.claim and d.claim.dscp is not None]
+    marked = [d for d in deployment.demands.values() if d.claim and d.claim.dscp is not None]
     earlier: dict[Rank | None, list[Claim]] = defaultdict(list)
     rivals = {}
-    for demand in sorted(marked, key=lambda demand: demand.chain.name not in proposal.placed):
+    for demand in sorted(marked, key=lambda demand: demand.chain.name not in deployment.placed):
         if demand.claim and demand.definition.symmetric:
             claim, others = demand.claim.unmarked(), earlier[rank_of(demand)]
             rivals[demand.chain.name] = tuple(filter(claim.overlaps, others))
@@ -55,9 +55,9 @@ def _reply_rivals(proposal: Proposal) -> dict[str, tuple[Claim, ...]]:
 
 
 def _steering(
-    demand: Demand, route: Route | None, rivals: tuple[Claim, ...], proposal: Proposal
+    demand: Demand, route: Route | None, rivals: tuple[Claim, ...], deployment: Deployment
 ) -> Steering:
-    switches, hosts = proposal.landscape.fabric.switches, proposal.landscape.fabric.hosts
+    switches, hosts = deployment.view.fabric.switches, deployment.view.fabric.hosts
 
     def strays(end: ChainEnd) -> tuple[int, ...]:
         """An address may move before we hear of it, and must not leave its chain behind."""
@@ -92,9 +92,9 @@ def _steering(
 
 
 def _route(
-    demand: Demand, placed: Placed, proposal: Proposal, ports: Ports, transport: Transport
+    demand: Demand, placed: Placed, deployment: Deployment, ports: Ports, transport: Transport
 ) -> Route:
-    dpids, definitions = proposal.landscape.dpids, proposal.catalog.definitions
+    dpids, definitions = deployment.view.dpids, deployment.intent.definitions
     stops = tuple(
         Stop(vnf, dpids[node], *ports[InstanceId(vnf, node)], definitions.vnf(vnf).kind == "nat")
         for vnf, node in zip(placed.chain.vnfs, placed.embedding.nodes, strict=True)

@@ -11,11 +11,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
 
+from controller.control.draining import Draining
 from controller.discovery.topology import READ_BACK_SECONDS
-from controller.draining import Draining
 from controller.openflow.events import Channel, Modification
+from controller.rules.flows import Flow, Meter, Rule
 from controller.rules.pipeline import decides, is_ours
-from controller.rules.values import Flow, Meter, Rule
 
 log = logging.getLogger(__name__)
 

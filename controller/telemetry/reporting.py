@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from controller.engine import Engine
-from controller.probes import Prober
-from controller.proposal import Proposal
+from controller.control.convergence import Engine
+from controller.planning.planner import Deployment
 from controller.rules.steering import public_addresses
 from controller.status import (
     Activity,
@@ -17,8 +16,9 @@ from controller.status import (
     NodeStatus,
     ProbeResult,
 )
-from controller.traffic import TrafficTotals
-from controller.vnf.runtime import InstanceId
+from controller.telemetry.counters import TrafficTotals
+from controller.telemetry.probes import Prober
+from controller.values.instances import InstanceId
 from placement.costs import NodeCosts
 from placement.definitions import NodeDefinition
 from placement.model import NANOCORES_PER_CORE, NS_PER_MS
@@ -44,15 +44,15 @@ class Reporter:
     def nodes(self) -> tuple[NodeStatus, ...]:
         """Every discovered switch, and every declared node that has not connected."""
         current = self._engine.current
-        names = sorted({*current.landscape.dpids, *current.catalog.definitions.nodes})
+        names = sorted({*current.view.dpids, *current.intent.definitions.nodes})
         return tuple(map(self._node, names))
 
     def _node(self, name: str) -> NodeStatus:
         current, reconciler = self._engine.current, self._engine.reconciler
-        definitions = current.catalog.definitions
+        definitions = current.intent.definitions
         declared = definitions.nodes.get(name) or NodeDefinition()
-        dpid = current.landscape.dpids.get(name, declared.dpid)
-        node = current.landscape.network.nodes.get(name) or definitions.node(name)
+        dpid = current.view.dpids.get(name, declared.dpid)
+        node = current.view.network.nodes.get(name) or definitions.node(name)
         costs = current.costs.nodes.get(name) or NodeCosts()
         return NodeStatus(
             name,
@@ -73,12 +73,12 @@ class Reporter:
 
     def links(self) -> tuple[LinkStatus, ...]:
         current, links = self._engine.current, self._engine.topology.links
-        landscape, described = current.landscape, []
+        view, described = current.view, []
         for (dpid, port), direction in sorted(links.leaving.items()):
-            if dpid in landscape.names and direction.target.dpid in landscape.names:
-                link, measured = landscape.link(direction), direction.measured_ns
-                wire = landscape.fabric.wires.get((dpid, direction.target.dpid))
-                in_use = wire is not None and wire.port == port
+            if dpid in view.names and direction.target.dpid in view.names:
+                link, measured = view.link(direction), direction.measured_ns
+                adjacency = view.fabric.adjacencies.get((dpid, direction.target.dpid))
+                in_use = adjacency is not None and adjacency.port == port
                 status = LinkStatus(
                     link.source,
                     link.target,
@@ -95,12 +95,10 @@ class Reporter:
         return tuple(described)
 
     def hosts(self) -> tuple[HostStatus, ...]:
-        landscape = self._engine.current.landscape
+        view = self._engine.current.view
         return tuple(
-            HostStatus(
-                host.mac, landscape.names[host.dpid], host.port, tuple(map(str, host.addresses))
-            )
-            for host in landscape.fabric.hosts
+            HostStatus(host.mac, view.names[host.dpid], host.port, tuple(map(str, host.addresses)))
+            for host in view.fabric.hosts
         )
 
     def instances(self) -> tuple[InstanceStatus, ...]:
@@ -121,12 +119,12 @@ class Reporter:
             described.append(status)
         return tuple(described)
 
-    def chain(self, name: str, proposal: Proposal) -> ChainStatus:
-        """The chain in `proposal`, which need not be the one in force."""
+    def chain(self, name: str, deployment: Deployment) -> ChainStatus:
+        """The chain in `deployment`, which need not be the one in force."""
         engine = self._engine
-        definition, chain, *_ = proposal.demands[name]
-        placed, obstacle = proposal.placed.get(name), proposal.obstacles.get(name)
-        running = engine.serves(name, proposal)
+        definition, chain, *_ = deployment.demands[name]
+        placed, obstacle = deployment.placed.get(name), deployment.obstacles.get(name)
+        running = engine.serves(name, deployment)
         state: ChainState = obstacle.state if obstacle else "active" if running else "installing"
         forward, reply, dropped = self._traffic.chain(name)
         status = ChainStatus(
@@ -138,7 +136,7 @@ class Reporter:
             chain.users,
             _ms(chain.max_latency_ns),
             definition.on_failure,
-            "api" if name in proposal.catalog.pushed.chains else "file",
+            "api" if name in deployment.intent.pushed.chains else "file",
             obstacle.reason if obstacle else None,
             forward=forward,
             reply=reply,
@@ -146,7 +144,7 @@ class Reporter:
         )
         if placed is None:
             return status
-        costs, measurement = proposal.costs.chains[name], self._prober.measurement(name)
+        costs, measurement = deployment.costs.chains[name], self._prober.measurement(name)
         slots = engine.tables.chains[name].slots if running else ()
         return replace(
             status,
@@ -160,8 +158,8 @@ class Reporter:
             nat_addresses=tuple(map(str, public_addresses(slots, engine.pool))),
         )
 
-    def probe(self, name: str, proposal: Proposal) -> ProbeResult:
-        chain, measurement = self.chain(name, proposal), self._prober.measurement(name)
+    def probe(self, name: str, deployment: Deployment) -> ProbeResult:
+        chain, measurement = self.chain(name, deployment), self._prober.measurement(name)
         sent, received = (measurement.sent, measurement.received) if measurement else (0, 0)
         modelled = chain.propagation_ms, chain.latency_ms, chain.max_latency_ms
         return ProbeResult(name, sent, received, chain.measured_latency_ms, *modelled)

@@ -4,12 +4,12 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from controller.control.convergence import Engine
 from controller.discovery.frames import Signer, Stamp
-from controller.engine import Engine
-from controller.openflow.events import FrameReceived
-from controller.openflow.round_trips import RoundTrips
+from controller.discovery.round_trips import RoundTrips
+from controller.rules.flows import CONTROLLER, output
 from controller.rules.pipeline import chain_mark
-from controller.rules.values import CONTROLLER, output
+from controller.values.network import FrameReceived
 
 _ROUND_SECONDS = 1.0
 # Each leaves an entry in every switch's cache on its way, to be checked again at each flow mod.
@@ -76,7 +76,7 @@ class Prober:
     def _send(self, name: str) -> None:
         engine = self._engine
         placed, rules = engine.confirmed.get(name), engine.tables.chains.get(name)
-        dpid = engine.current.landscape.dpids.get(placed.chain.source, 0) if placed else 0
+        dpid = engine.current.view.dpids.get(placed.chain.source, 0) if placed else 0
         channel = engine.reconciler.channels.get(dpid)
         if placed is None or rules is None or rules.entry is None or channel is None:
             return

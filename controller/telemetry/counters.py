@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Container, Hashable, Mapping
 
 from controller.openflow.events import Counters
+from controller.rules.flows import Flow
 from controller.rules.pipeline import Counted, chain_mark, read_cookie
-from controller.rules.values import Flow
 from controller.status import Traffic
-from controller.vnf.runtime import InstanceId
+from controller.values.instances import InstanceId
 
 _NOTHING = Traffic()
 

@@ -12,7 +12,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Catalog:
+class Intent:
     """The last writer of an entry wins. Chains are in the order of their last change."""
 
     files: Definitions = field(default_factory=Definitions)
@@ -22,17 +22,17 @@ class Catalog:
     def definitions(self) -> Definitions:
         return self.files.overlay(self.pushed)
 
-    def with_pushed(self, new: Definitions) -> "Catalog":
+    def with_pushed(self, new: Definitions) -> "Intent":
         current = self.definitions.chains
         changed = {name: c for name, c in new.chains.items() if current.get(name) != c}
         kept = self.pushed.model_copy(update={"chains": _without(self.pushed.chains, changed)})
-        return Catalog(self.files, kept.overlay(new.model_copy(update={"chains": changed})))
+        return Intent(self.files, kept.overlay(new.model_copy(update={"chains": changed})))
 
-    def without_chains(self, names: Collection[str]) -> "Catalog":
+    def without_chains(self, names: Collection[str]) -> "Intent":
         chains = _without(self.pushed.chains, set(names))
-        return Catalog(self.files, self.pushed.model_copy(update={"chains": chains}))
+        return Intent(self.files, self.pushed.model_copy(update={"chains": chains}))
 
-    def with_files(self, new: Definitions) -> "Catalog":
+    def with_files(self, new: Definitions) -> "Intent":
         """An entry that the files changed or removed takes with it what was pushed over it."""
         old, update = self.files, dict[str, object]()
         for section in ("nodes", "vnfs", "services", "chains"):
@@ -46,7 +46,7 @@ class Catalog:
         # Unchanged chains stay the same objects, which spares every later step their work.
         edited = _changed(old.chains, new.chains)
         chains = {name: c if name in edited else old.chains[name] for name, c in new.chains.items()}
-        return Catalog(
+        return Intent(
             new.model_copy(update={"chains": chains}), self.pushed.model_copy(update=update)
         )
 

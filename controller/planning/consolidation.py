@@ -9,7 +9,7 @@ import subprocess
 import sys
 from collections.abc import Mapping
 
-from controller.proposal import Proposal, as_plan
+from controller.planning.planner import Deployment, as_plan
 from controller.service import RequestError
 from placement.model import Embedding, Plan
 from placement.solvers import solve
@@ -20,19 +20,19 @@ _START_UP_SECONDS = 60
 
 
 def consolidate(
-    running: Proposal, algorithm: str, time_limit: float, *, move_stateful: bool
+    running: Deployment, algorithm: str, time_limit: float, *, move_stateful: bool
 ) -> Mapping[str, Embedding]:
     """The new embeddings, or the present ones if no fewer nodes will do."""
     if algorithm not in ALGORITHMS:
         raise RequestError(f"consolidate with {' or '.join(ALGORITHMS)}, not {algorithm!r}")
     if not 0 < time_limit <= _LONGEST_SECONDS:
         raise RequestError(f"the time limit must be over 0 and at most {_LONGEST_SECONDS} seconds")
-    problem, present = as_plan(running.landscape, running.placed)
+    problem, present = as_plan(running.view, running.placed)
     pinned = {
         (name, index): embedding.nodes[index]
         for name, (chain, embedding) in running.placed.items()
         for index, vnf in enumerate(chain.vnfs)
-        if not move_stateful and running.catalog.definitions.vnf(vnf).stateful
+        if not move_stateful and running.intent.definitions.vnf(vnf).stateful
     }
     options = {"time_limit": time_limit, "start": present.embeddings, "pinned": pinned}
     try:

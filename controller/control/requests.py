@@ -3,15 +3,15 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal
 
-from controller.catalog import Catalog
-from controller.engine import Engine
-from controller.planner import Placed
-from controller.proposal import Proposal
-from controller.reporting import Reporter
+from controller.control.convergence import Engine
+from controller.intent.merging import Intent
+from controller.planning.placing import Placed
+from controller.planning.planner import Deployment
 from controller.rules.steering import nat_slots
 from controller.service import NotFoundError, RequestError, UnavailableError
 from controller.status import Change, Outcome
-from controller.vnf.runtime import Connection, InstanceId
+from controller.telemetry.reporting import Reporter
+from controller.values.instances import Connection, InstanceId
 from placement.definitions import Definitions
 from placement.definitions.names import unknown
 from placement.model import Embedding
@@ -27,54 +27,54 @@ class Changes:
         self._reporter = reporter
 
     def push(self, new: Definitions, *, dry_run: bool, partial: bool) -> Outcome:
-        catalog = self._engine.current.catalog.with_pushed(new)
+        intent = self._engine.current.intent.with_pushed(new)
         if not dry_run:
-            self._forgive_redefined(catalog)
-        return self._change(catalog, new.chains, dry_run=dry_run, all_or_nothing=not partial)
+            self._forgive_redefined(intent)
+        return self._change(intent, new.chains, dry_run=dry_run, all_or_nothing=not partial)
 
     def delete(self, names: Sequence[str], *, dry_run: bool) -> Outcome:
-        catalog = self._engine.current.catalog
+        intent = self._engine.current.intent
         for name in names:
-            if name in catalog.files.chains:
+            if name in intent.files.chains:
                 raise RequestError(f"chain {name} comes from a followed file; remove it there")
-            if name not in catalog.pushed.chains:
-                raise NotFoundError(unknown("chain", name, catalog.definitions.chains))
-        return self._change(catalog.without_chains(names), (), dry_run=dry_run)
+            if name not in intent.pushed.chains:
+                raise NotFoundError(unknown("chain", name, intent.definitions.chains))
+        return self._change(intent.without_chains(names), (), dry_run=dry_run)
 
     def reload(self, files: Definitions) -> None:
         """A new chain that does not fit is kept as rejected, but no running one may be lost."""
         before = self._engine.current
-        catalog = before.catalog.with_files(files)
-        self._forgive_redefined(catalog)
+        intent = before.intent.with_files(files)
+        self._forgive_redefined(intent)
         after, taken = self._engine.converge(
-            catalog, accept=lambda proposal: not _lost(before, proposal)
+            intent, accept=lambda deployment: not _lost(before, deployment)
         )
         if not taken:
             name = _lost(before, after)[0]
             raise RequestError(f"chain {name} would go down: {after.obstacles[name].reason}")
 
     def move(
-        self, seen: Proposal, embeddings: Mapping[str, Embedding], *, dry_run: bool
+        self, seen: Deployment, embeddings: Mapping[str, Embedding], *, dry_run: bool
     ) -> Outcome:
         """`embeddings` were found for the placement in `seen`."""
         current = self._engine.current
-        if (current.placed, current.landscape.network) != (seen.placed, seen.landscape.network):
+        if (current.placed, current.view.network) != (seen.placed, seen.view.network):
             raise UnavailableError("the chains or the network changed while solving; try again")
         start = {
             name: old if embeddings[name] == old.embedding else Placed(old.chain, embeddings[name])
             for name, old in current.placed.items()
         }
-        return self._change(current.catalog, (), dry_run=dry_run, all_or_nothing=True, start=start)
+        return self._change(current.intent, (), dry_run=dry_run, all_or_nothing=True, start=start)
 
-    def _forgive_redefined(self, catalog: Catalog) -> None:
+    def _forgive_redefined(self, intent: Intent) -> None:
         """A VNF that failed deserves a try at once when its definition changes."""
         faults = self._engine.proposer.instance_faults
-        old, new = self._engine.current.catalog.definitions.vnfs, catalog.definitions.vnfs
+        old, new = self._engine.current.intent.definitions.vnfs, intent.definitions.vnfs
         faults.forgive([each for each in faults.causes if old.get(each.vnf) != new.get(each.vnf)])
 
     def _change(
         self,
-        catalog: Catalog,
+        intent: Intent,
         asked: Collection[str],
         *,
         dry_run: bool,
@@ -83,16 +83,18 @@ class Changes:
     ) -> Outcome:
         engine, before = self._engine, self._engine.current
 
-        def serves_all(proposal: Proposal) -> bool:
-            return all(name in proposal.placed for name in asked) and not _lost(before, proposal)
+        def serves_all(deployment: Deployment) -> bool:
+            return all(name in deployment.placed for name in asked) and not _lost(
+                before, deployment
+            )
 
         steps = ("solve", "instances", "install")
         spent = [engine.tally.timing(step).total_seconds for step in steps]
         if dry_run:
-            after, taken = engine.propose(catalog, start), False
+            after, taken = engine.propose(intent, start), False
         else:
-            accept: Callable[[Proposal], bool] = serves_all if all_or_nothing else lambda _: True
-            after, taken = engine.converge(catalog, start=start, accept=accept)
+            accept: Callable[[Deployment], bool] = serves_all if all_or_nothing else lambda _: True
+            after, taken = engine.converge(intent, start=start, accept=accept)
         seconds = [
             engine.tally.timing(s).total_seconds - t for s, t in zip(steps, spent, strict=True)
         ]
@@ -107,7 +109,7 @@ class Changes:
         )
 
     def _describe(
-        self, before: Proposal, after: Proposal, asked: Collection[str]
+        self, before: Deployment, after: Deployment, asked: Collection[str]
     ) -> tuple[Change, ...]:
         changes = []
         connections: dict[InstanceId, list[Connection]] = {}
@@ -131,16 +133,16 @@ class Changes:
 
     def _broken(
         self,
-        before: Proposal,
+        before: Deployment,
         name: str,
-        after: Proposal,
+        after: Deployment,
         tracked: dict[InstanceId, list[Connection]],
     ) -> tuple[str, ...]:
         """The chain's open connections, if a NAT that holds them is left behind."""
         old, new = _nats(before, name), _nats(after, name)
         if not old or old == new:
             return ()
-        engine, dpids, chain = self._engine, before.landscape.dpids, before.placed[name].chain
+        engine, dpids, chain = self._engine, before.view.dpids, before.placed[name].chain
         ends = dpids[chain.source], dpids[chain.target]
         first = old[0]  # it sees the clients' own addresses
         places = [(first.vnf, dpids[first.node])]
@@ -154,11 +156,11 @@ class Changes:
         )
 
 
-def _lost(before: Proposal, after: Proposal) -> list[str]:
+def _lost(before: Deployment, after: Deployment) -> list[str]:
     return [name for name in after.obstacles if name in before.placed]
 
 
-def _action(name: str, before: Proposal, after: Proposal) -> Action:
+def _action(name: str, before: Deployment, after: Deployment) -> Action:
     old, new = before.demands.get(name), after.demands.get(name)
     if old is None or new is None:
         return "add" if old is None else "delete"
@@ -167,7 +169,7 @@ def _action(name: str, before: Proposal, after: Proposal) -> Action:
     return "unchanged" if before.placed.get(name) == after.placed.get(name) else "move"
 
 
-def _nats(proposal: Proposal, name: str) -> list[InstanceId]:
-    placed, definitions = proposal.placed.get(name), proposal.catalog.definitions
+def _nats(deployment: Deployment, name: str) -> list[InstanceId]:
+    placed, definitions = deployment.placed.get(name), deployment.intent.definitions
     visits = map(InstanceId, placed.chain.vnfs, placed.embedding.nodes) if placed else ()
     return [visit for visit in visits if definitions.vnf(visit.vnf).kind == "nat"]

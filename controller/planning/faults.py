@@ -3,7 +3,7 @@
 from collections.abc import Collection, Hashable
 from typing import Generic, NamedTuple, TypeVar
 
-from controller.vnf.runtime import InstanceId
+from controller.values.instances import InstanceId
 
 Key = TypeVar("Key", bound=Hashable)
 

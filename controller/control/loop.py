@@ -3,25 +3,24 @@
 import logging
 from collections import defaultdict
 
+from controller.control.convergence import Engine
 from controller.discovery.explorer import Explorer, Outgoing
-from controller.discovery.links import End
-from controller.engine import Engine
 from controller.openflow.events import (
     Counters,
     Event,
     FlowRemoved,
-    FrameReceived,
     PortChanged,
     SwitchConnected,
     SwitchDisconnected,
     SwitchReturning,
 )
-from controller.probes import Prober
-from controller.reconciler import StaleError, UnconfirmedError
-from controller.reporting import Reporter
-from controller.rules.values import Actions, output
+from controller.openflow.reconciler import StaleError, UnconfirmedError
+from controller.rules.flows import Actions, output
 from controller.status import Reload, Status
-from controller.watch import Watch
+from controller.telemetry.polling import Watch
+from controller.telemetry.probes import Prober
+from controller.telemetry.reporting import Reporter
+from controller.values.network import End, FrameReceived
 
 log = logging.getLogger(__name__)
 

@@ -5,16 +5,17 @@ from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
+from controller.control.draining import Draining
 from controller.discovery.topology import Topology
-from controller.draining import Draining
 from controller.memo import Memo
-from controller.openflow.events import Port
-from controller.planner import Placed
-from controller.proposal import Proposal
+from controller.planning.placing import Placed
+from controller.planning.planner import Deployment
 from controller.rules.numbering import Numbering
 from controller.rules.steering import nat_slots
-from controller.tags import NatPool
-from controller.vnf.runtime import InstanceId, InstancePorts, InstanceSpec, Runtime
+from controller.rules.tags import NatPool
+from controller.values.instances import InstanceId, InstancePorts, InstanceSpec
+from controller.values.network import Port
+from controller.vnf.runtime import Runtime
 from placement.definitions import VnfDefinition
 
 Slot = tuple[InstanceId, int]
@@ -40,9 +41,9 @@ class Instances:
     def owns(self, dpid: int, port: Port) -> bool:
         return (dpid, port.number) in self._static_ports or self.runtime.owns_port(port.name)
 
-    def hold(self, proposal: Proposal) -> None:
-        """Count the proposal's instances among those to keep, without starting any."""
-        definitions, dpids = proposal.catalog.definitions, proposal.landscape.dpids
+    def hold(self, deployment: Deployment) -> None:
+        """Count the deployment's instances among those to keep, without starting any."""
+        definitions, dpids = deployment.intent.definitions, deployment.view.dpids
         self._static_ports = {
             (dpids[instance.node], port)
             for vnf in definitions.vnfs.values()
@@ -51,20 +52,20 @@ class Instances:
             for port in (instance.inside_port, instance.outside_port)
         }
         wanted = {}
-        for key, costs in proposal.costs.instances.items():
+        for key, costs in deployment.costs.instances.items():
             instance = InstanceId(*key)
             definition = definitions.vnf(instance.vnf)
             wanted[instance] = InstanceSpec(
                 instance, dpids[instance.node], definition, costs.nanocores
             )
-        slots = self._wanted_slots(proposal)
+        slots = self._wanted_slots(deployment)
         self._wanted = slots.union(wanted)
         self._specs |= wanted
         self._slots |= slots
 
-    def provide(self, proposal: Proposal, topology: Topology) -> dict[InstanceId, str]:
-        """Run what the proposal needs beside what runs now, and give every failure's cause."""
-        self.hold(proposal)
+    def provide(self, deployment: Deployment, topology: Topology) -> dict[InstanceId, str]:
+        """Run what the deployment needs beside what runs now, and give every failure's cause."""
+        self.hold(deployment)
         failures = self._ensure()
         for instance, spec in self._specs.items():
             if spec.definition.instances and instance in self.ports:
@@ -119,8 +120,8 @@ class Instances:
             self.ports = ports
         return {key: result for key, result in results.items() if isinstance(result, str)}
 
-    def _wanted_slots(self, proposal: Proposal) -> set[Slot]:
-        definitions, dpids = proposal.catalog.definitions, proposal.landscape.dpids
+    def _wanted_slots(self, deployment: Deployment) -> set[Slot]:
+        definitions, dpids = deployment.intent.definitions, deployment.view.dpids
         nats = {name for name in definitions.vnf_names if definitions.vnf(name).kind == "nat"}
 
         def slots(placed: Placed) -> frozenset[Slot]:
@@ -132,5 +133,5 @@ class Instances:
             numbers = nat_slots(chain.name, ends, places, self._numbering, self._pool).values()
             return frozenset(zip(translating, numbers, strict=True))
 
-        by_chain = self._slots_by_chain.map(slots, proposal.placed, proposal.landscape)
+        by_chain = self._slots_by_chain.map(slots, deployment.placed, deployment.view)
         return set[Slot]().union(*by_chain.values())

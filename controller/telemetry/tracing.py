@@ -6,20 +6,19 @@ from ipaddress import ip_address
 
 from pydantic import ValidationError
 
-from controller.demands import ChainEnd, Demand
-from controller.discovery.links import End
-from controller.engine import Engine
-from controller.proposal import Proposal
-from controller.rules.claims import Prefix
-from controller.rules.fabric import Address, Host
+from controller.control.convergence import Engine
+from controller.planning.demands import ChainEnd, Demand
+from controller.planning.planner import Deployment
+from controller.rules.classifier import Prefix
+from controller.rules.flows import CONTROLLER, ETH_TYPES, ICMP, ICMPV6, PORT_PROTOCOLS, Rule
 from controller.rules.interpreter import Packet, Pipeline, Verdict
 from controller.rules.pipeline import Table, chain_mark, is_ours, read_cookie
 from controller.rules.steering import public_addresses
-from controller.rules.values import CONTROLLER, ETH_TYPES, ICMP, ICMPV6, PORT_PROTOCOLS, Rule
+from controller.rules.tags import GATEWAY_MAC, SLOT_PREFIX, NatPool, ServiceTag
 from controller.service import NotFoundError, RequestError
 from controller.status import PacketDescription, Trace, TraceStep
-from controller.tags import GATEWAY_MAC, SLOT_PREFIX, NatPool, ServiceTag
-from controller.vnf.runtime import InstanceId
+from controller.values.instances import InstanceId
+from controller.values.network import Address, End, Host
 from placement.definitions import Match
 
 _MOST_HOPS = 2_000
@@ -38,7 +37,7 @@ _DROPS = {
 class Scene:
     """The wiring, copied from the controller's state. The rules are the switches' own."""
 
-    proposal: Proposal
+    deployment: Deployment
     pool: NatPool
     slots: Mapping[str, tuple[int, ...]]
     links: Mapping[End, End]
@@ -47,7 +46,7 @@ class Scene:
 
     @classmethod
     def of(cls, engine: Engine) -> "Scene":
-        dpids, topology = engine.current.landscape.dpids, engine.topology
+        dpids, topology = engine.current.view.dpids, engine.topology
         return cls(
             engine.current,
             engine.pool,
@@ -73,17 +72,17 @@ class Tracer:
         self._scene = scene
         self._read_rules = read_rules
         self._pipelines: dict[int, Pipeline | None] = {}
-        self._names = scene.proposal.landscape.names
-        self._hosts = scene.proposal.landscape.fabric.hosts
+        self._names = scene.deployment.view.names
+        self._hosts = scene.deployment.view.fabric.hosts
 
     def chain(self, name: str, *, reply: bool = False) -> Trace:
         """Trace a packet that the chain matches, between two known hosts at its ends."""
-        demand = self._scene.proposal.demands.get(name)
+        demand = self._scene.deployment.demands.get(name)
         if demand is None:
             raise NotFoundError(f"there is no chain named {name}")
         example = self._example(demand)
         if example is None:
-            obstacle = self._scene.proposal.obstacles.get(name)
+            obstacle = self._scene.deployment.obstacles.get(name)
             reason = "no two discovered hosts at its ends fit its match; let them send something"
             return Trace(False, name, (), obstacle.reason if obstacle else reason)
         if not reply:
@@ -181,7 +180,7 @@ class Tracer:
         if not is_ours(last):
             place = f"table {last.table}, priority {last.priority}"
             return f"a rule that is not Chainloom's takes it ({place})"
-        if obstacle := self._scene.proposal.obstacles.get(chain or ""):
+        if obstacle := self._scene.deployment.obstacles.get(chain or ""):
             return f"chain {chain} is {obstacle.state}: {obstacle.reason}"
         table = Table(last.table)
         return _DROPS.get(table, f"table {table} ({table.name.lower()}) has no rule for it")
@@ -189,7 +188,7 @@ class Tracer:
     def _chain_of(self, verdict: Verdict) -> str | None:
         for flow in verdict.matched:
             if counted := read_cookie(flow.cookie):
-                names = self._scene.proposal.demands
+                names = self._scene.deployment.demands
                 return next((name for name in names if chain_mark(name) == counted[0]), None)
         return None
 

@@ -8,21 +8,21 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from controller.catalog import Catalog
+from controller.control.draining import Draining
 from controller.discovery.topology import Topology
-from controller.draining import Draining
-from controller.instances import Instances
+from controller.intent.merging import Intent
 from controller.memo import same
-from controller.planner import Placed
-from controller.proposal import Proposal, Proposer
-from controller.reconciler import Reconciler, StaleError, UnconfirmedError
-from controller.routing import Router
+from controller.openflow.reconciler import Reconciler, StaleError, UnconfirmedError
+from controller.planning.placing import Placed
+from controller.planning.planner import Deployment, Proposer
 from controller.rules.compiler import Compiler, Tables
+from controller.rules.flows import Rule
 from controller.rules.numbering import ExhaustedError, Name, Numbering
-from controller.rules.values import Rule
+from controller.rules.routing import Router
+from controller.rules.tags import NatPool
 from controller.status import Timing
-from controller.store import Store
-from controller.tags import NatPool
+from controller.store.sqlite import Store
+from controller.vnf.inventory import Instances
 from controller.vnf.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -69,10 +69,10 @@ class Engine:
         self.reconciler = Reconciler()
         self.tally = Tally()
         self.tables = Tables()
-        self.current = self.proposer.propose(stored.catalog, stored.placed, None, ())
+        self.current = self.proposer.propose(stored.intent, stored.placed, None, ())
         with suppress(ExhaustedError):  # the NAT pool has shrunk; converging says for whom
             self.instances.hold(self.current)  # they serve until other rules are in
-        self._confirmed: Proposal | None = None
+        self._confirmed: Deployment | None = None
         self._store = store
         self._router = Router()
         self._compiler = Compiler(self.numbering, pool)
@@ -93,46 +93,48 @@ class Engine:
         """The placements whose rules every switch has confirmed."""
         return self._confirmed.placed if self._confirmed else {}
 
-    def serves(self, name: str, proposal: Proposal) -> bool:
-        """Whether the switches run this chain just as the proposal has it."""
+    def serves(self, name: str, deployment: Deployment) -> bool:
+        """Whether the switches run this chain just as the deployment has it."""
         confirmed = self._confirmed
         if confirmed is None or name not in confirmed.placed:
             return False
-        alike = same(confirmed.demands[name].definition, proposal.demands[name].definition)
-        return alike and confirmed.placed[name] == proposal.placed.get(name)
+        alike = same(confirmed.demands[name].definition, deployment.demands[name].definition)
+        return alike and confirmed.placed[name] == deployment.placed.get(name)
 
     def invalidate(self) -> None:
         self._converged_version = None
 
-    def propose(self, catalog: Catalog, start: Mapping[str, Placed] | None = None) -> Proposal:
+    def propose(self, intent: Intent, start: Mapping[str, Placed] | None = None) -> Deployment:
         previous = self.current.placed if start is None else start
-        return self.proposer.propose(catalog, previous, self.current, self.instances.ports)
+        return self.proposer.propose(intent, previous, self.current, self.instances.ports)
 
     def converge(
         self,
-        catalog: Catalog | None = None,
+        intent: Intent | None = None,
         *,
         start: Mapping[str, Placed] | None = None,
-        accept: Callable[[Proposal], bool] = lambda _: True,
-    ) -> tuple[Proposal, bool]:
-        """Make the network serve `catalog`. Gives the last proposal, and whether it was taken.
+        accept: Callable[[Deployment], bool] = lambda _: True,
+    ) -> tuple[Deployment, bool]:
+        """Make the network serve `intent`. Gives the last deployment, and whether it was taken.
 
         An instance that does not start or a rule that a switch refuses leads to another
-        proposal without it. If `accept` turns one down, everything is put back as it was.
+        deployment without it. If `accept` turns one down, everything is put back as it was.
         """
         before, touched = self.current, False
         while True:
-            proposal = self.propose(catalog or before.catalog, start or before.placed)
-            self.tally.add("solve", proposal.solve_seconds)
-            if not accept(proposal):
-                self._count(before, proposal, admitted=False)
-                self.proposer.rule_faults.forgive(proposal.demands.keys() - before.obstacles.keys())
+            deployment = self.propose(intent or before.intent, start or before.placed)
+            self.tally.add("solve", deployment.solve_seconds)
+            if not accept(deployment):
+                self._count(before, deployment, admitted=False)
+                self.proposer.rule_faults.forgive(
+                    deployment.demands.keys() - before.obstacles.keys()
+                )
                 if touched:
-                    self.converge(before.catalog, start=before.placed)
-                return proposal, False
+                    self.converge(before.intent, start=before.placed)
+                return deployment, False
             touched = True
             try:
-                if not self._carry_out(proposal):
+                if not self._carry_out(deployment):
                     continue
             except StaleError:
                 continue
@@ -143,13 +145,13 @@ class Engine:
                 continue
             except UnconfirmedError as error:
                 log.warning("%s; the change is stored, and goes on when the switch is back", error)
-            self._count(before, proposal, admitted=True)
-            return proposal, True
+            self._count(before, deployment, admitted=True)
+            return deployment, True
 
-    def adopt(self, proposal: Proposal) -> None:
-        """Store a proposal, and make it the one that later ones start from."""
-        self._save(proposal)
-        self.current = proposal
+    def adopt(self, deployment: Deployment) -> None:
+        """Store a deployment, and make it the one that later ones start from."""
+        self._save(deployment)
+        self.current = deployment
         self.invalidate()
 
     def maintain(self) -> None:
@@ -165,32 +167,32 @@ class Engine:
                 self.numbering.release(names)
                 self._save(self.current)
 
-    def _save(self, proposal: Proposal) -> None:
+    def _save(self, deployment: Deployment) -> None:
         if self._dumped[0] != self.topology.version:
             self._dumped = self.topology.version, self.topology.dump()
         changes = self.numbering.take_changes()
         notes = {"topology": self._dumped[1], "leaving": self.instances.dump_leaving()}
-        self._store.save(proposal.catalog, proposal.placed, changes, notes)
+        self._store.save(deployment.intent, deployment.placed, changes, notes)
 
-    def _carry_out(self, proposal: Proposal) -> bool:
-        """False if it met a fault that a new proposal has to avoid."""
+    def _carry_out(self, deployment: Deployment) -> bool:
+        """False if it met a fault that a new deployment has to avoid."""
         self.invalidate()
         began = time.perf_counter()
-        running = self._provide_instances(proposal)
+        running = self._provide_instances(deployment)
         started = time.perf_counter()
         self.tally.add("instances", started - began)
         if not running:
             return False
 
-        fabric = proposal.landscape.fabric
+        fabric = deployment.view.fabric
         chains = self._router.steer(
-            proposal, self.instances.ports, self._compiler.transport(fabric)
+            deployment, self.instances.ports, self._compiler.transport(fabric)
         )
         tables = self._compiler.compile(fabric, chains)
-        self.adopt(proposal)
-        if self._blame(self.reconciler.prepare(tables.rules, self.clock()), proposal, tables):
+        self.adopt(deployment)
+        if self._blame(self.reconciler.prepare(tables.rules, self.clock()), deployment, tables):
             return False
-        if self._blame(self.reconciler.switch_over(self.clock()), proposal, tables):
+        if self._blame(self.reconciler.switch_over(self.clock()), deployment, tables):
             return False
         self.tally.add("install", time.perf_counter() - started)
 
@@ -201,35 +203,35 @@ class Engine:
         self._draining_names.update(
             names - tables.names if len(names) > len(tables.names) else (), deadline
         )
-        self.tables, self._confirmed = tables, proposal
+        self.tables, self._confirmed = tables, deployment
         self._converged_version = self.topology.version
         return True
 
-    def _provide_instances(self, proposal: Proposal) -> bool:
+    def _provide_instances(self, deployment: Deployment) -> bool:
         """False if one that it needs failed, or one that it avoids has recovered."""
         faults = self.proposer.instance_faults
-        failures = self.instances.provide(proposal, self.topology)
+        failures = self.instances.provide(deployment, self.topology)
         recovered = faults.causes.keys() & self.instances.ports.keys() - failures.keys()
         faults.lift(recovered)
-        needed = [instance for instance in failures if instance in proposal.costs.instances]
+        needed = [instance for instance in failures if instance in deployment.costs.instances]
         for instance in needed:
             log.error("%s on %s does not run: %s", *instance, failures[instance])
             faults.record(instance, failures[instance], self.clock())
         return not needed and not recovered
 
-    def _blame(self, refusals: Mapping[Rule, str], proposal: Proposal, tables: Tables) -> bool:
+    def _blame(self, refusals: Mapping[Rule, str], deployment: Deployment, tables: Tables) -> bool:
         """Fail the chains that may need a refused rule; True if there are any.
 
         A rule that belongs to no chain stops the new chains that cross its switch.
         """
         if not refusals:
             return False
-        names = proposal.landscape.names
+        names = deployment.view.names
         shared = frozenset(refusals).difference(*(chain.rules for chain in tables.chains.values()))
         blamed = False
-        for name, placed in proposal.placed.items():
+        for name, placed in deployment.placed.items():
             needed = tables.chains[name].rules & refusals.keys()
-            if not needed and not self.serves(name, proposal):
+            if not needed and not self.serves(name, deployment):
                 needed = frozenset(r for r in shared if names[r.dpid] in placed.embedding.path)
             if rule := next(iter(needed), None):
                 cause = f"switch {names[rule.dpid]} refused a rule: {refusals[rule]}"
@@ -237,7 +239,7 @@ class Engine:
                 blamed = True
         return blamed
 
-    def _count(self, before: Proposal, after: Proposal, *, admitted: bool) -> None:
+    def _count(self, before: Deployment, after: Deployment, *, admitted: bool) -> None:
         if admitted:
             self.tally.admissions += len(after.placed.keys() - before.placed.keys())
         for name, obstacle in after.obstacles.items():

@@ -1,16 +1,16 @@
-"""What should be: a checked placement of the catalog's chains on the network as it is now."""
+"""What should be: a checked placement of the intent's chains on the network as it is now."""
 
 import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from controller.catalog import Catalog
-from controller.demands import Demand, Obstacle, Resolver
 from controller.discovery.topology import Topology
-from controller.faults import Faults, confinement
-from controller.landscape import Landscape, survey
-from controller.planner import Placed, Planner
-from controller.vnf.runtime import InstanceId
+from controller.discovery.view import NetworkView, survey
+from controller.intent.merging import Intent
+from controller.planning.demands import Demand, Obstacle, Resolver
+from controller.planning.faults import Faults, confinement
+from controller.planning.placing import Placed, Planner
+from controller.values.instances import InstanceId
 from placement.checker import audit
 from placement.costs import Costs
 from placement.definitions import Definitions
@@ -24,11 +24,11 @@ class CheckError(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Proposal:
+class Deployment:
     """Each chain is in `placed` or in `obstacles`."""
 
-    catalog: Catalog
-    landscape: Landscape
+    intent: Intent
+    view: NetworkView
     demands: Mapping[str, Demand]
     placed: Mapping[str, Placed]
     obstacles: Mapping[str, Obstacle]
@@ -40,8 +40,8 @@ class Proposal:
         return tuple(sorted(name for name, node in self.costs.nodes.items() if node.processes))
 
 
-def as_plan(landscape: Landscape, placed: Mapping[str, Placed]) -> tuple[Problem, Plan]:
-    problem = Problem(landscape.network, tuple(each.chain for each in placed.values()))
+def as_plan(view: NetworkView, placed: Mapping[str, Placed]) -> tuple[Problem, Plan]:
+    problem = Problem(view.network, tuple(each.chain for each in placed.values()))
     return problem, Plan({name: each.embedding for name, each in placed.items()}, algorithm="hca")
 
 
@@ -54,22 +54,22 @@ class Proposer:
         self._topology = topology
         self._resolver = Resolver()
         self._planner = Planner()
-        self._surveyed: tuple[object, Landscape] | None = None
+        self._surveyed: tuple[object, NetworkView] | None = None
 
     def propose(
         self,
-        catalog: Catalog,
+        intent: Intent,
         previous: Mapping[str, Placed],
-        current: Proposal | None,
+        current: Deployment | None,
         running: Collection[InstanceId],
-    ) -> Proposal:
+    ) -> Deployment:
         """Chains stay where `previous` has them as far as they can."""
         began = time.perf_counter()
-        definitions = catalog.definitions
-        landscape = self._survey(definitions, running)
+        definitions = intent.definitions
+        view = self._survey(definitions, running)
         down = current.obstacles.items() if current else ()
         incumbents = previous.keys() | {name for name, why in down if why.state == "failed"}
-        demands = self._resolver.resolve(definitions, landscape, incumbents)
+        demands = self._resolver.resolve(definitions, view, incumbents)
         obstacles = {name: demand.obstacle for name, demand in demands.items() if demand.obstacle}
         if self._topology.growing and current is not None:
             # Placed on the first part to be found, they would stay where they do not belong.
@@ -81,11 +81,9 @@ class Proposer:
                 obstacles.setdefault(name, Obstacle("failed", "openflow", cause))
         chains = {name: demand.chain for name, demand in demands.items() if name not in obstacles}
         stateful = {name for name in definitions.vnf_names if definitions.vnf(name).stateful}
-        relinked = (
-            current is not None and current.landscape.network.links != landscape.network.links
-        )
+        relinked = current is not None and current.view.network.links != view.network.links
         placed, rejections = self._planner.place(
-            landscape.network, chains, previous, stateful, relinked=relinked
+            view.network, chains, previous, stateful, relinked=relinked
         )
         for name, rejection in rejections.items():
             obstacle = Obstacle("rejected", rejection.constraint, rejection.reason)
@@ -93,21 +91,21 @@ class Proposer:
                 obstacle = obstacle._replace(state="failed")
             obstacles[name] = self._instance_fault(demands[name]) or obstacle
 
-        costs, violations = audit(*as_plan(landscape, placed))
+        costs, violations = audit(*as_plan(view, placed))
         if costs is None or violations:
             self._planner = Planner()
             raise CheckError("; ".join(violation.message for violation in violations[:3]))
         seconds = time.perf_counter() - began
-        return Proposal(catalog, landscape, demands, placed, obstacles, costs, seconds)
+        return Deployment(intent, view, demands, placed, obstacles, costs, seconds)
 
-    def _survey(self, definitions: Definitions, running: Collection[InstanceId]) -> Landscape:
+    def _survey(self, definitions: Definitions, running: Collection[InstanceId]) -> NetworkView:
         surroundings = definitions.model_copy(update={"chains": {}})
         inputs = self._topology.version, surroundings, set(self.instance_faults.causes)
         if self._surveyed is None or self._surveyed[0] != inputs:
-            landscape = survey(self._topology, definitions, {})
-            if confined := confinement(self.instance_faults.causes, running, landscape.dpids):
-                landscape = survey(self._topology, definitions, confined)
-            self._surveyed = inputs, landscape
+            view = survey(self._topology, definitions, {})
+            if confined := confinement(self.instance_faults.causes, running, view.dpids):
+                view = survey(self._topology, definitions, confined)
+            self._surveyed = inputs, view
         return self._surveyed[1]
 
     def _instance_fault(self, demand: Demand) -> Obstacle | None:
@@ -117,7 +115,7 @@ class Proposer:
         return None
 
 
-def _has_run(demand: Demand, previous: Mapping[str, Placed], current: Proposal | None) -> bool:
+def _has_run(demand: Demand, previous: Mapping[str, Placed], current: Deployment | None) -> bool:
     """Whether the chain, as it is defined now, was served before a fault."""
     name = demand.definition.name
     if name in previous:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 from controller.discovery.links import Direction
 from controller.discovery.topology import Topology
-from controller.rules.fabric import Fabric, Switch, Wire
+from controller.values.network import Adjacency, Fabric, Switch
 from placement.definitions import Definitions, LinkDefinition
 from placement.model import Link, Network
 
 
 @dataclass(frozen=True, slots=True, eq=False)  # caches key on its identity
-class Landscape:
+class NetworkView:
     """`dpids` and `host_switches` include dead switches, which `network` and `fabric` leave out.
 
     `host_switches` is by IP and by MAC address.
@@ -30,7 +30,7 @@ class Landscape:
 
 def survey(
     topology: Topology, definitions: Definitions, confined: Mapping[str, frozenset[str]]
-) -> Landscape:
+) -> NetworkView:
     """`confined` narrows where some VNFs may run, because their instances failed elsewhere."""
     names = _name_switches(topology, definitions)
     live = {dpid: s for dpid, s in sorted(topology.switches.items()) if s.presence != "dead"}
@@ -38,14 +38,14 @@ def survey(
 
     link_ports: dict[int, list[int]] = {dpid: [] for dpid in live}
     links: dict[tuple[str, str], Link] = {}
-    wires: dict[tuple[int, int], Wire] = {}
+    adjacencies: dict[tuple[int, int], Adjacency] = {}
     # Of parallel links the first carries the traffic, and the others stand by.
     for direction in sorted(topology.links.working(), key=lambda d: sorted((d.source, d.target))):
         link = _link(direction, names, declared)
         link_ports[direction.source.dpid].append(direction.source.port)
         links.setdefault((link.source, link.target), link)
         ends = direction.source.dpid, direction.target.dpid
-        wires.setdefault(ends, Wire(direction.source.port, link.latency_ns))
+        adjacencies.setdefault(ends, Adjacency(direction.source.port, link.latency_ns))
 
     vnfs = definitions.model_vnfs()
     for name in confined.keys() & vnfs.keys():
@@ -58,9 +58,9 @@ def survey(
         for dpid, s in live.items()
     }
     hosts = sorted(topology.hosts.by_mac.values(), key=lambda host: host.mac)
-    return Landscape(
+    return NetworkView(
         Network(nodes, links, vnfs, definitions.node_model),
-        Fabric(switches, wires, tuple(host for host in hosts if host.dpid in live)),
+        Fabric(switches, adjacencies, tuple(host for host in hosts if host.dpid in live)),
         {name: dpid for dpid, name in names.items()},
         names,
         {str(address): host.dpid for host in hosts for address in (host.mac, *host.addresses)},

@@ -4,14 +4,14 @@ import logging
 from concurrent.futures import Future
 from dataclasses import dataclass
 
-from controller.demands import Demand
-from controller.engine import Engine
+from controller.control.convergence import Engine
+from controller.discovery.round_trips import RoundTrips
 from controller.memo import Memo
 from controller.openflow.events import Channel, Counters
-from controller.openflow.round_trips import RoundTrips
+from controller.planning.demands import Demand
+from controller.rules.flows import Rule
 from controller.rules.pipeline import chain_mark
-from controller.rules.values import Rule
-from controller.traffic import TrafficTotals
+from controller.telemetry.counters import TrafficTotals
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +124,7 @@ class Watch:
 
     def record(self, counters: Counters) -> None:
         current, ports = self._engine.current, self._engine.instances.ports
-        node = current.landscape.names.get(counters.dpid)
+        node = current.view.names.get(counters.dpid)
         here = {
             port: instance
             for instance in ports

@@ -7,10 +7,10 @@ from difflib import get_close_matches
 from ipaddress import ip_address, ip_network
 from typing import Literal, NamedTuple
 
-from controller.landscape import Landscape
+from controller.discovery.view import NetworkView
 from controller.memo import Memo
-from controller.rules.claims import MAX_PRIORITY_LEVELS, Claim, Prefix, Standing
-from controller.rules.fabric import Address
+from controller.rules.classifier import MAX_PRIORITY_LEVELS, Claim, Prefix, Standing
+from controller.values.network import Address
 from placement.definitions import ChainDefinition, Definitions, host_address
 from placement.model import Chain
 
@@ -59,17 +59,17 @@ class Resolver:
         self._ranks: dict[Rank, tuple[list[Demand], list[Demand]]] = {}
 
     def resolve(
-        self, definitions: Definitions, landscape: Landscape, incumbents: Container[str]
+        self, definitions: Definitions, view: NetworkView, incumbents: Container[str]
     ) -> dict[str, Demand]:
         """In a tie `incumbents` win, and then the earlier chain."""
         priorities = sorted({0, *(chain.priority for chain in definitions.chains.values())})
 
         def resolve(definition: ChainDefinition) -> tuple[Demand, Rank | None]:
             level = priorities.index(definition.priority)
-            demand = _resolve(definition, definitions, landscape, level)
+            demand = _resolve(definition, definitions, view, level)
             return demand, rank_of(demand)
 
-        context = landscape, definitions.services, priorities
+        context = view, definitions.services, priorities
         demands: dict[str, Demand] = {}
         ranks: dict[Rank, list[Demand]] = defaultdict(list)
         newcomers = []
@@ -96,13 +96,11 @@ class Resolver:
 
 
 def _resolve(
-    definition: ChainDefinition, definitions: Definitions, landscape: Landscape, level: int
+    definition: ChainDefinition, definitions: Definitions, view: NetworkView, level: int
 ) -> Demand:
     written = definition.source, definition.target
-    source, target = ends = [_find(text, landscape) for text in written]
-    nodes = [
-        landscape.names.get(end.dpid or 0, text) for end, text in zip(ends, written, strict=True)
-    ]
+    source, target = ends = [_find(text, view) for text in written]
+    nodes = [view.names.get(end.dpid or 0, text) for end, text in zip(ends, written, strict=True)]
     chain = Chain(definition.name, nodes[0], nodes[1], definition.vnfs or (), 0, 0)
     claim = obstacle = None
     try:
@@ -114,34 +112,34 @@ def _resolve(
         obstacle = Obstacle("rejected", "definition", str(error))
     for end, text, node in zip(ends, written, nodes, strict=True):
         if end.dpid is None:
-            obstacle = obstacle or Obstacle("waiting", "discovery", _missing(text, end, landscape))
-        elif node not in landscape.network.nodes:
+            obstacle = obstacle or Obstacle("waiting", "discovery", _missing(text, end, view))
+        elif node not in view.network.nodes:
             obstacle = obstacle or Obstacle("failed", "path", f"switch {node} is lost")
     if obstacle is None and definition.police:
         for dpid in (source.dpid, target.dpid):
-            if dpid is not None and not landscape.fabric.switches[dpid].has_meters:
-                reason = f"switch {landscape.names[dpid]} has no meters to police with"
+            if dpid is not None and not view.fabric.switches[dpid].has_meters:
+                reason = f"switch {view.names[dpid]} has no meters to police with"
                 obstacle = Obstacle("rejected", "definition", reason)
     standing = Standing.LOSER if None in (source.dpid, target.dpid) else Standing.OWNER
     level = min(level, MAX_PRIORITY_LEVELS - 1)
     return Demand(definition, chain, source, target, claim, obstacle, level, standing)
 
 
-def _find(text: str, landscape: Landscape) -> ChainEnd:
-    address = None if text in landscape.dpids else host_address(text)
+def _find(text: str, view: NetworkView) -> ChainEnd:
+    address = None if text in view.dpids else host_address(text)
     if address is None:
-        return ChainEnd(landscape.dpids.get(text))
-    dpid = landscape.host_switches.get(address)
+        return ChainEnd(view.dpids.get(text))
+    dpid = view.host_switches.get(address)
     try:
         return ChainEnd(dpid, ip_address(address))
     except ValueError:
         return ChainEnd(dpid, mac=address)
 
 
-def _missing(text: str, end: ChainEnd, landscape: Landscape) -> str:
+def _missing(text: str, end: ChainEnd, view: NetworkView) -> str:
     if not end.is_node:
         return f"no host has answered for {text}"
-    near = get_close_matches(text, landscape.dpids, n=1, cutoff=0.75)
+    near = get_close_matches(text, view.dpids, n=1, cutoff=0.75)
     return f"no switch named {text} has connected" + "".join(f"; did you mean {n}?" for n in near)
 
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from controller.catalog import Catalog
-from controller.planner import Placed
+from controller.intent.merging import Intent
+from controller.planning.placing import Placed
 from controller.rules.numbering import Name
 from controller.service import RequestError
 from placement.definitions import ChainDefinition, Definitions
@@ -38,7 +38,7 @@ COMMIT;
 
 @dataclass(frozen=True, slots=True)
 class Stored:
-    catalog: Catalog
+    intent: Intent
     placed: Mapping[str, Placed]
     numbers: Mapping[Name, int]
     notes: Mapping[str, Any]  # JSON values, by name
@@ -87,31 +87,31 @@ class Store:
 
         try:
             documents = self._read("documents", json.loads)
-            catalog = Catalog(definitions("file"), definitions("pushed"))
+            intent = Intent(definitions("file"), definitions("pushed"))
             placed = self._read("placements", _load_placed)
             rows = self._db.execute("SELECT space, subject, number FROM numbers")
             numbers = {Name(space, subject): number for space, subject, number in rows}
         except (sqlite3.Error, ValueError) as error:
             raise RequestError(f"cannot read {self._path}: {error}") from error
-        return Stored(catalog, placed, numbers, documents)
+        return Stored(intent, placed, numbers, documents)
 
     def save(
         self,
-        catalog: Catalog,
+        intent: Intent,
         placed: Mapping[str, Placed],
         numbers: Mapping[Name, int | None],
         notes: Mapping[str, Any],
     ) -> None:
         """Write what changed, all or nothing. A number of None is released."""
         documents = {
-            "file": _without_chains(catalog.files),
-            "pushed": _without_chains(catalog.pushed),
+            "file": _without_chains(intent.files),
+            "pushed": _without_chains(intent.pushed),
             **notes,
         }
         tables: dict[str, tuple[Mapping[str, Any], Callable[[Any], str]]] = {
             "documents": (documents, _dump_document),
-            "file_chains": (catalog.files.chains, ChainDefinition.model_dump_json),
-            "pushed_chains": (catalog.pushed.chains, ChainDefinition.model_dump_json),
+            "file_chains": (intent.files.chains, ChainDefinition.model_dump_json),
+            "pushed_chains": (intent.pushed.chains, ChainDefinition.model_dump_json),
             "placements": (placed, _dump_placed),
         }
         self._unsaved_numbers |= numbers

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.25
 
 
-class Follower:
+class FileWatcher:
     def __init__(self, paths: Sequence[Path]) -> None:
         """Reads the files once; raises DefinitionError if they are bad."""
         self._paths = paths

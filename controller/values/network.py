@@ -17,7 +17,7 @@ class Switch(NamedTuple):
     has_meters: bool = True
 
 
-class Wire(NamedTuple):
+class Adjacency(NamedTuple):
     """One direction of a working link: the port it leaves by, and its latency."""
 
     port: int
@@ -34,5 +34,25 @@ class Host(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Fabric:
     switches: Mapping[int, Switch] = field(default_factory=dict)
-    wires: Mapping[tuple[int, int], Wire] = field(default_factory=dict)
+    adjacencies: Mapping[tuple[int, int], Adjacency] = field(default_factory=dict)
     hosts: tuple[Host, ...] = ()
+
+
+class End(NamedTuple):
+    dpid: int
+    port: int
+
+
+class Port(NamedTuple):
+    number: int
+    name: str
+    mac: str
+    up: bool
+
+
+@dataclass(frozen=True, slots=True)
+class FrameReceived:
+    dpid: int
+    port: int
+    data: bytes
+    time: float

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
+from controller.control.loop import TICK_SECONDS, Loop
 from controller.discovery.frames import eth_type
-from controller.loop import TICK_SECONDS, Loop
-from controller.openflow.events import Event, FrameReceived
-from controller.rules.values import LLDP
+from controller.openflow.events import Event
+from controller.rules.flows import LLDP
 from controller.service import UnavailableError
+from controller.values.network import FrameReceived
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -12,23 +12,23 @@ from dataclasses import replace
 from ipaddress import ip_address
 from typing import TypeVar
 
-from controller.changes import Changes
-from controller.consolidation import consolidate
+from controller.control.convergence import Engine
+from controller.control.loop import Loop
+from controller.control.requests import Changes
+from controller.control.thread import Owner
 from controller.discovery.topology import READ_BACK_SECONDS
-from controller.engine import Engine
-from controller.following import Follower
-from controller.loop import Loop
+from controller.intent.files import FileWatcher
 from controller.openflow.adapter import OpenFlowServer
-from controller.owner import Owner
-from controller.proposal import CheckError, as_plan
-from controller.rules.fabric import Address
+from controller.planning.consolidation import consolidate
+from controller.planning.planner import CheckError, as_plan
+from controller.rules.flows import Rule
 from controller.rules.numbering import ExhaustedError
-from controller.rules.values import Rule
 from controller.service import NotFoundError, RequestError, UnavailableError
 from controller.settings import Settings
 from controller.status import Outcome, PacketDescription, ProbeResult, Status, Trace
-from controller.store import Store
-from controller.tracing import Scene, Tracer
+from controller.store.sqlite import Store
+from controller.telemetry.tracing import Scene, Tracer
+from controller.values.network import Address
 from controller.vnf import open_runtime
 from placement.definitions import Definitions
 from placement.model import Plan, Problem
@@ -49,16 +49,16 @@ class Controller:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._follower = Follower(settings.files)
+        self._files = FileWatcher(settings.files)
         self._store = Store(settings.state_dir)
         self._engine = engine = Engine(self._store, open_runtime(settings), settings.nat_pool)
-        engine.adopt(engine.propose(engine.current.catalog.with_files(self._follower.initial)))
+        engine.adopt(engine.propose(engine.current.intent.with_files(self._files.initial)))
         self._loop = Loop(engine)
         self._changes = Changes(engine, self._loop.reporter)
         self._owner = Owner(self._loop)
         self._server = OpenFlowServer(settings, self._owner.post)
         self._following = threading.Thread(
-            target=self._follower.follow, args=(self._reload, self._owner.stopping), daemon=True
+            target=self._files.follow, args=(self._reload, self._owner.stopping), daemon=True
         )
 
     def start(self) -> None:
@@ -87,18 +87,18 @@ class Controller:
 
     def status(self) -> Status:
         framework = self._settings.framework
-        return self._owner.call(lambda: self._loop.status(framework, self._follower.last))
+        return self._owner.call(lambda: self._loop.status(framework, self._files.last))
 
     def placement(self) -> tuple[Problem, Plan]:
         current = self._engine.current
-        return as_plan(current.landscape, current.placed)
+        return as_plan(current.view, current.placed)
 
     def apply(
         self, sources: Sequence[Source], *, dry_run: bool = False, partial: bool = False
     ) -> Outcome:
         base, switches = (
-            self._engine.current.catalog.definitions,
-            self._engine.current.landscape.dpids,
+            self._engine.current.intent.definitions,
+            self._engine.current.view.dpids,
         )
         # Before any network is known, no name can be told from a mistyped one.
         known = switches.keys() if switches or base.nodes or describes_network(sources) else None
@@ -171,7 +171,7 @@ class Controller:
 
     def _find_hosts(self, new: Definitions) -> None:
         """Give hosts that have not spoken yet a moment to answer for their addresses."""
-        known = self._engine.current.landscape.host_switches
+        known = self._engine.current.view.host_switches
         missing: set[Address] = set()
         for end in {end for chain in new.chains.values() for end in (chain.source, chain.target)}:
             with contextlib.suppress(ValueError):

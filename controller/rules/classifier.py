@@ -6,7 +6,7 @@ from enum import IntEnum
 from ipaddress import IPv4Network, IPv6Network
 from itertools import product
 
-from controller.rules.values import (
+from controller.rules.flows import (
     ETH_TYPES,
     ICMP,
     ICMPV6,

@@ -1,0 +1,1 @@
+"""Each chain's ends and placement."""

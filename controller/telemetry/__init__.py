@@ -1,0 +1,1 @@
+"""Counters, probes, traces and status."""
