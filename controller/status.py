@@ -128,6 +128,21 @@ class Reload:
     error: str | None = None
 
 
+# store: the state cannot be saved. switch: one is set aside. rules: one refuses rules, or has no
+# number left for them. internal: a step of the controller failed, or its own check did.
+ProblemKind = Literal["store", "switch", "rules", "internal"]
+
+
+@dataclass(frozen=True, slots=True)
+class ProblemStatus:
+    """Something that is wrong now, and what to do about it. It goes when its cause does."""
+
+    kind: str
+    subject: str
+    message: str
+    remedy: str
+
+
 @dataclass(frozen=True, slots=True)
 class Status:
     """`ready`: a switch is connected, and all were read back and confirmed their rules.
@@ -145,6 +160,7 @@ class Status:
     chains: tuple[ChainStatus, ...]
     activity: Activity
     reload: Reload | None
+    problems: tuple[ProblemStatus, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
