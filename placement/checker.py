@@ -1,11 +1,11 @@
 """The judge of every plan. It recomputes each constraint and shares no state with a solver."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
 
-from placement.costs import Costs, evaluate
+from placement.costs import Costs, NodeCosts, evaluate
 from placement.model import Chain, Constraint, Embedding, Network, Path, Plan, Problem
 from placement.wording import bit_rate, cores, over_bound
 
@@ -33,9 +33,8 @@ def audit(problem: Problem, plan: Plan) -> tuple[Costs | None, list[Violation]]:
     The well-formed embeddings are still held to their limits then.
     """
     network = problem.network
-    violations = list(_coverage(problem, plan))
-    confined = {name for name, vnf in network.vnfs.items() if vnf.allowed_nodes is not None}
-    known = set(network.vnfs)
+    violations = list(coverage_violations(problem, plan))
+    confined = any(vnf.allowed_nodes is not None for vnf in network.vnfs.values())
     walked: set[Path] = set()
     well_formed = {}
     any_malformed = False
@@ -43,24 +42,20 @@ def audit(problem: Problem, plan: Plan) -> tuple[Costs | None, list[Violation]]:
         embedding = plan.embeddings.get(chain.name)
         if embedding is None:
             continue
-        if not known.issuperset(chain.vnfs):
-            unknown = min(set(chain.vnfs) - known)
-            fault = Violation("location", chain.name, f"{chain.name} uses unknown VNF {unknown}")
-        elif cause := _malformation(network, chain, embedding, walked):
-            fault = Violation("path", chain.name, f"{chain.name} {cause}")
+        if fault := form_violation(network, chain, embedding, walked):
+            violations.append(fault)
+            any_malformed = True
         else:
             well_formed[chain.name] = embedding
             if confined:
-                violations += _misplaced(network, chain, embedding)
-            continue
-        violations.append(fault)
-        any_malformed = True
+                violations += location_violations(network, chain, embedding)
     costs = evaluate(problem, well_formed)
     violations += _exceeded_limits(problem, costs)
     return None if any_malformed else costs, violations
 
 
-def _coverage(problem: Problem, plan: Plan) -> Iterator[Violation]:
+def coverage_violations(problem: Problem, plan: Plan) -> Iterator[Violation]:
+    """The chains that the plan does not answer for exactly once."""
     seen = set()
     for chain in problem.chains:
         name = chain.name
@@ -74,10 +69,23 @@ def _coverage(problem: Problem, plan: Plan) -> Iterator[Violation]:
         yield Violation("coverage", name, f"{name} is not a chain of the problem")
 
 
+def form_violation(
+    network: Network, chain: Chain, embedding: Embedding, walked: set[Path]
+) -> Violation | None:
+    """Why the embedding cannot even be priced. `walked` gathers the segments found sound."""
+    for vnf in chain.vnfs:
+        if vnf not in network.vnfs:
+            unknown = min(set(chain.vnfs).difference(network.vnfs))
+            return Violation("location", chain.name, f"{chain.name} uses unknown VNF {unknown}")
+    if cause := _malformation(network, chain, embedding, walked):
+        return Violation("path", chain.name, f"{chain.name} {cause}")
+    return None
+
+
 def _malformation(
     network: Network, chain: Chain, embedding: Embedding, walked: set[Path]
 ) -> str | None:
-    """Why the embedding is no walk through the chain. `walked` holds the segments found sound."""
+    """Why the embedding is no walk through the chain."""
     requests = len(chain.vnfs)
     if len(embedding.nodes) != requests:
         return f"has {len(embedding.nodes)} nodes for {requests} VNF requests"
@@ -109,7 +117,10 @@ def _break_in(network: Network, segment: Path) -> str | None:
     return None
 
 
-def _misplaced(network: Network, chain: Chain, embedding: Embedding) -> Iterator[Violation]:
+def location_violations(
+    network: Network, chain: Chain, embedding: Embedding
+) -> Iterator[Violation]:
+    """The requests that are on a node where their VNF may not run."""
     for vnf, node in zip(chain.vnfs, embedding.nodes, strict=True):
         allowed = network.vnfs[vnf].allowed_nodes
         if allowed is not None and node not in allowed:
@@ -117,16 +128,22 @@ def _misplaced(network: Network, chain: Chain, embedding: Embedding) -> Iterator
             yield Violation("location", chain.name, message)
 
 
-def _exceeded_limits(problem: Problem, costs: Costs) -> Iterator[Violation]:
-    network = problem.network
-    for name in sorted({node for _, node in costs.instances}):
-        used, limit = costs.nodes[name].used_nanocores, network.nodes[name].nanocores
+def capacity_violations(network: Network, active: Mapping[str, NodeCosts]) -> Iterator[Violation]:
+    """Those of some nodes, each with an instance, that lack the cores."""
+    for name in sorted(active):
+        used, limit = active[name].used_nanocores, network.nodes[name].nanocores
         if limit == 0:
             yield Violation("capacity", name, f"{name} only forwards, but is given {cores(used)}")
         elif used > limit:
             message = f"{name} needs {cores(used)}, {cores(used - limit)} more than it has"
             yield Violation("capacity", name, message)
-    for (source, target), reserved in costs.links.items():
+
+
+def bandwidth_violations(
+    network: Network, reserved_bps: Mapping[tuple[str, str], int]
+) -> Iterator[Violation]:
+    """Those of some links that are overbooked."""
+    for (source, target), reserved in reserved_bps.items():
         bandwidth = network.links[source, target].bandwidth_bps
         if bandwidth is not None and reserved > bandwidth:
             link = f"{source} -> {target}"
@@ -135,8 +152,21 @@ def _exceeded_limits(problem: Problem, costs: Costs) -> Iterator[Violation]:
                 f"{bit_rate(reserved - bandwidth)} over its {bit_rate(bandwidth)}"
             )
             yield Violation("bandwidth", link, message)
+
+
+def latency_violation(chain: Chain, latency_ns: int) -> Violation:
+    """The violation of a chain that is over its bound."""
+    message = f"{chain.name} takes {over_bound(latency_ns, chain.max_latency_ns)}"
+    return Violation("latency", chain.name, message)
+
+
+def _exceeded_limits(problem: Problem, costs: Costs) -> Iterator[Violation]:
+    network = problem.network
+    yield from capacity_violations(
+        network, {node: costs.nodes[node] for _, node in costs.instances}
+    )
+    yield from bandwidth_violations(network, costs.links)
     for chain in problem.chains:
         latency = costs.chains.get(chain.name)
         if latency is not None and latency.total_ns > chain.max_latency_ns:
-            message = f"{chain.name} takes {over_bound(latency.total_ns, chain.max_latency_ns)}"
-            yield Violation("latency", chain.name, message)
+            yield latency_violation(chain, latency.total_ns)

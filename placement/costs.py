@@ -20,7 +20,7 @@ from placement.model import (
 QUEUE_LENGTH = 100  # K in the utilisation model
 ARRIVALS_PER_MS = 10  # L in the utilisation model
 
-_Requests = tuple[tuple[str, ...], tuple[str, ...]]  # a chain's VNFs, and the node of each
+Requests = tuple[tuple[str, ...], tuple[str, ...]]  # a chain's VNFs, and the node of each
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +79,15 @@ class Costs:
     links: Mapping[tuple[str, str], int]
 
 
+@dataclass(frozen=True, slots=True)
+class Loads:
+    """What all chains together put on the network: `Costs` without an entry for each chain."""
+
+    nodes: Mapping[str, NodeCosts]
+    instances: Mapping[tuple[str, str], InstanceCosts]
+    links: Mapping[tuple[str, str], int]
+
+
 def process_count(nanocores: int) -> int:
     """An instance runs one process for each core, or part of one, that it takes."""
     return -(-nanocores // NANOCORES_PER_CORE)
@@ -111,20 +120,20 @@ def evaluate(problem: Problem, embeddings: Mapping[str, Embedding]) -> Costs:
     network = problem.network
     placed = [(c, embeddings[c.name]) for c in problem.chains if c.name in embeddings]
     # Many chains have the same VNFs on the same nodes, or share a segment. Each is priced once.
-    users: dict[_Requests, int] = defaultdict(int)
+    users: dict[Requests, int] = defaultdict(int)
     for chain, embedding in placed:
         users[chain.vnfs, embedding.nodes] += chain.users
-    instances = _instance_costs(network, users)
+    instances = _instances(network, users)
     hosted = defaultdict(list)
     for (_, node), instance in instances.items():
         hosted[node].append(instance)
     nodes = dict.fromkeys(network.nodes, NodeCosts())
     for node, its_instances in hosted.items():
-        nodes[node] = _node_costs(network, network.nodes[node], its_instances)
+        nodes[node] = node_costs(network, network.nodes[node], its_instances)
 
-    waits = {requests: _waits_ns(requests, nodes, instances) for requests in users}
+    waits = {requests: waits_ns(requests, nodes, instances) for requests in users}
     latencies = {
-        segment: sum(network.links[hop].latency_ns for hop in pairwise(segment))
+        segment: propagation_ns(network, segment)
         for segment in set().union(*[embedding.segments for _, embedding in placed])
     }
     chains = {
@@ -133,14 +142,30 @@ def evaluate(problem: Problem, embeddings: Mapping[str, Embedding]) -> Costs:
         )
         for chain, embedding in placed
     }
-    return Costs(nodes, instances, chains, _reserved_bandwidth(placed))
+    return Costs(nodes, instances, chains, reserved_bandwidth(placed))
 
 
-def _waits_ns(
-    requests: _Requests,
+def chain_costs(
+    network: Network, loads: Loads | Costs, chain: Chain, embedding: Embedding
+) -> ChainCosts:
+    """One chain's latency, as `evaluate` gives it. The loads must include the chain."""
+    return ChainCosts(
+        propagation_ns(network, embedding.path),
+        *waits_ns((chain.vnfs, embedding.nodes), loads.nodes, loads.instances),
+    )
+
+
+def propagation_ns(network: Network, path: Path) -> int:
+    """The latency of the links along a path."""
+    return sum([network.links[hop].latency_ns for hop in pairwise(path)])
+
+
+def waits_ns(
+    requests: Requests,
     nodes: Mapping[str, NodeCosts],
     instances: Mapping[tuple[str, str], InstanceCosts],
 ) -> tuple[int, int, int]:
+    """How long a chain's requests wait in all: for context switching, upscaling and queueing."""
     context_switch = upscaling = queueing = 0
     for vnf, node in zip(*requests, strict=True):
         context_switch += nodes[node].context_switch_latency_ns
@@ -149,26 +174,31 @@ def _waits_ns(
     return context_switch, upscaling, queueing
 
 
-def _instance_costs(
-    network: Network, users: Mapping[_Requests, int]
+def _instances(
+    network: Network, users: Mapping[Requests, int]
 ) -> dict[tuple[str, str], InstanceCosts]:
     users_by_instance: dict[tuple[str, str], int] = defaultdict(int)
     for (vnfs, nodes), count in users.items():
         for instance in zip(vnfs, nodes, strict=True):
             users_by_instance[instance] += count
-    instances = {}
-    for (vnf, name), count in users_by_instance.items():
-        node = network.nodes[name]
-        size = count * network.vnfs[vnf].nanocores_per_user
-        processes = process_count(size)
-        charged = processes if network.node_model == "sharing" else 0
-        instances[vnf, name] = InstanceCosts(
-            size, processes, charged * node.upscaling_latency_ns, charged * node.upscaling_nanocores
-        )
-    return instances
+    return {
+        (vnf, node): instance_costs(network, vnf, network.nodes[node], count)
+        for (vnf, node), count in users_by_instance.items()
+    }
 
 
-def _node_costs(network: Network, node: Node, instances: list[InstanceCosts]) -> NodeCosts:
+def instance_costs(network: Network, vnf: str, node: Node, users: int) -> InstanceCosts:
+    """The costs of a VNF on a node, given the users of all its requests together."""
+    size = users * network.vnfs[vnf].nanocores_per_user
+    processes = process_count(size)
+    charged = processes if network.node_model == "sharing" else 0
+    return InstanceCosts(
+        size, processes, charged * node.upscaling_latency_ns, charged * node.upscaling_nanocores
+    )
+
+
+def node_costs(network: Network, node: Node, instances: list[InstanceCosts]) -> NodeCosts:
+    """The costs of a node that runs these instances."""
     allocated = sum(instance.nanocores for instance in instances)
     processes = sum(instance.processes for instance in instances)
     if network.node_model == "utilisation":
@@ -184,7 +214,8 @@ def _node_costs(network: Network, node: Node, instances: list[InstanceCosts]) ->
     )
 
 
-def _reserved_bandwidth(placed: Iterable[tuple[Chain, Embedding]]) -> dict[tuple[str, str], int]:
+def reserved_bandwidth(placed: Iterable[tuple[Chain, Embedding]]) -> dict[tuple[str, str], int]:
+    """The bit/s that these chains take on each link that they take any on."""
     by_segment: dict[Path, int] = defaultdict(int)
     for chain, embedding in placed:
         if demands := chain.bandwidths_bps:
