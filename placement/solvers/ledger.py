@@ -186,6 +186,15 @@ class Ledger:
             while instance.host.refusals:
                 instance.host.refusals.pop().refused_nanocores = UNLIMITED
 
+    def relink(self, network: Network) -> None:
+        """Take a network that differs only in links which no placed chain crosses."""
+        router = Router(network)
+        for hop, spare_bps in self.router.spare_bps.items():
+            if network.links.get(hop) == self.network.links[hop]:
+                router.spare_bps[hop] = spare_bps
+        self.network, self.router = network, router
+        self._nearest.clear()
+
     def _resize(self, instance: Instance, nanocores: int, requests: int) -> None:
         host = instance.host
         node = host.node

@@ -1,10 +1,11 @@
 """Placement one chain at a time. The chains already placed never move."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from types import MappingProxyType
 
-from placement.model import Chain, Embedding, Network, Rejection
+from placement.model import Chain, Embedding, Link, Network, Rejection
 from placement.solvers import hca
 from placement.solvers.draft import Draft, plain_obstacle
 from placement.solvers.ledger import Ledger
@@ -69,6 +70,14 @@ class Placer:
     def remove(self, name: str) -> None:
         """Release all that a chain holds. Raises KeyError if it is not placed."""
         self._ledger.remove(name)
+
+    def relink(self, links: Mapping[tuple[str, str], Link]) -> None:
+        """Go on with other links, keeping every placed chain, however many there are.
+
+        First remove each chain that crosses a link which is gone or changed: that is not checked.
+        """
+        self.network = replace(self.network, links=links)
+        self._ledger.relink(self.network)
 
     def _refusal(self, chain: Chain) -> Rejection | None:
         if chain.name in self._ledger.embeddings:

@@ -7,7 +7,7 @@ import pytest
 
 from placement import Embedding, Placer, Plan, Problem, Rejection, check, evaluate, to_graph
 from tests.ilp.tiny import tiny_problem
-from tests.solvers.support import chain, network, random_problem
+from tests.solvers.support import MS, chain, network, random_problem
 
 
 def holdings(placer):
@@ -162,3 +162,46 @@ def test_misuse_is_an_error_and_changes_nothing():
     with pytest.raises(KeyError):
         placer.remove("d")
     assert holdings(placer) == before
+
+
+def other_links(rng, links):
+    """Some links gone, and some with another latency or bandwidth."""
+    drawn = dict(links)
+    for hop in rng.sample(list(links), 4):
+        drawn[hop] = rng.choice(
+            [
+                None,
+                replace(links[hop], latency_ns=rng.randint(MS // 10, 9 * MS)),
+                replace(links[hop], bandwidth_bps=rng.choice((None, 10, 90))),
+            ]
+        )
+    return {hop: link for hop, link in drawn.items() if link}
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_relinked_placer_answers_as_a_fresh_one_that_keeps_the_same_chains(seed):
+    problem, rng = random_problem(seed, chains=40), random.Random(seed)
+    placer, chains = Placer(problem.network), {each.name: each for each in problem.chains}
+    for _ in range(6):
+        old, links = placer.network.links, other_links(rng, problem.network.links)
+        for name, embedding in list(placer.embeddings.items()):
+            if any(links.get(hop) != old[hop] for hop in pairwise(embedding.path)):
+                placer.remove(name)
+        placer.relink(links)
+        fresh = Placer(replace(problem.network, links=links))
+        for name, embedding in placer.embeddings.items():
+            assert fresh.keep(chains[name], embedding) is None
+        assert placer.network == fresh.network
+        assert holdings(placer) == holdings(fresh)
+        for each in rng.sample(problem.chains, 15):
+            if each.name not in placer.embeddings:
+                search = rng.random() < 0.5
+                ours, theirs = placer.add(each, search=search), fresh.add(each, search=search)
+                # Of several chains that would be late, a reason names whichever is met first.
+                if "would put" in getattr(ours, "reason", ""):
+                    assert ours.constraint == theirs.constraint
+                    assert ours.reason.split("would put")[0] == theirs.reason.split("would put")[0]
+                else:
+                    assert ours == theirs
+        assert holdings(placer) == holdings(fresh)
+        assert violations(replace(problem, network=placer.network), placer.embeddings) == []
