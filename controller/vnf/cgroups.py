@@ -29,7 +29,7 @@ class Cgroups:
     def existing(self) -> list[str]:
         return [path.name for path in self.top.glob("chainloom-*")]
 
-    def add(self, name: str, pid: int) -> None:
+    def add(self, name: str, pid: int, *, quietly: bool = False) -> None:
         """Put a process, and so its future children, into a new group, where that is allowed."""
         try:
             if self.version == 2:
@@ -39,7 +39,8 @@ class Cgroups:
             (self.top / name).mkdir(exist_ok=True)
             (self.top / name / "cgroup.procs").write_text(str(pid))
         except OSError as error:
-            logger.warning("%s runs without a CPU limit: %s", name, error)
+            if not quietly:
+                logger.warning("%s runs without a CPU limit: %s", name, error)
 
     def limit(self, name: str, nanocores: int | None) -> None:
         """Set or, with None, lift the limit of a group, if it exists."""

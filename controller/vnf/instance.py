@@ -1,5 +1,6 @@
 """One instance's namespace and what runs in it."""
 
+import threading
 import time
 from pathlib import Path
 
@@ -9,55 +10,67 @@ from controller.vnf.cgroups import Cgroups
 from controller.vnf.functions import Function
 from controller.vnf.names import InstanceNames
 from controller.vnf.namespaces import Namespace
-from controller.vnf.netfilter import conntrack
 from controller.vnf.program import Program
-from controller.vnf.records import Files, Record, boot_id
+from controller.vnf.records import Files, Record, boot_id, describes
 from controller.vnf.tools import InstanceError
 
 _CARRIER_SECONDS = 3.0
+# Bounds the tools that run at once. Waiting for a user's program takes no turn.
+_building_turns = threading.Semaphore(16)
 
 
 class Instance:
-    """Picks up whatever an earlier controller recorded under these names."""
+    """Builds, changes and stops one instance. All of that waits, for tools or for a program.
+
+    It picks up whatever an earlier controller recorded under these names.
+    """
 
     def __init__(self, names: InstanceNames, directory: Path, cgroups: Cgroups) -> None:
         self.names = names
         self.namespace = Namespace(names.namespace)
+        self.files = Files(directory, names)
         self._cgroups = cgroups
-        self._files = Files(directory, names.namespace)
-        self._program = Program(names, self._files, cgroups)
-        self._record = self._files.load()
+        self._program = Program(names, self.files, cgroups)
+        self._record = self.files.load()
         self._nanocores: int | None = None
-        self._slots: frozenset[int] = frozenset()
 
     @property
-    def design(self) -> list[str] | None:
-        """What it was built as; None unless the building was completed."""
-        return self._record.design if self._record else None
+    def is_complete(self) -> bool:
+        """Whether it has been built to the end. Any thread may ask."""
+        record = self._record
+        return record is not None and record.design is not None
 
-    @property
-    def policy(self) -> list[str] | None:
-        return self._record.policy if self._record else None
+    def has_design(self, function: Function) -> bool:
+        """Whether it has been built as this function, whatever its policy. Any thread may ask."""
+        record = self._record
+        return record is not None and describes(record.design, function.design)
+
+    def has_policy(self, function: Function) -> bool:
+        """Whether it is known to have this function's policy."""
+        return self._record is not None and describes(self._record.policy, function.policy)
 
     def fault(self) -> str | None:
         """Why a built instance no longer works, if so."""
         assert self._record
         if self.namespace.inode() != self._record.namespace_inode:
             return "its network namespace was deleted"
+        link_fault = interfaces.link_fault(self.names.ports)
         if self._record.keeper:
             self._program.trim_log()
-            if ending := self._program.fault(self._record.keeper):
+            if ending := self._program.fault(self._record.keeper, cut_off=bool(link_fault)):
                 return ending
-        return interfaces.link_fault(self.names.ports)
+        return link_fault
 
     def build(self, spec: InstanceSpec, function: Function) -> None:
         """Turn a new, empty namespace into the instance."""
         self._record = record = Record(boot_id=boot_id(), namespace_inode=self.namespace.inode())
-        self._files.save(record)
-        for port in self.names.ports:
-            interfaces.silence(port)
-            interfaces.bring_up(port)
-        function.build(self.namespace)
+        with _building_turns:
+            # Before the links are up, so that no older record can pass for this instance's.
+            self.files.save(record)
+            for port in self.names.ports:
+                interfaces.silence(port)
+                interfaces.bring_up(port)
+            function.build(self.namespace)
         self._await_carrier()
         if argv := spec.definition.command:
             variables = {"CHAINLOOM_VNF": spec.id.vnf, "CHAINLOOM_NODE": spec.id.node}
@@ -65,29 +78,29 @@ class Instance:
         if fault := self.fault():
             raise InstanceError(fault)
         record.design, record.policy = function.design, function.policy
-        self._files.save(record)
+        self.files.save(record)
 
     def configure(self, function: Function) -> None:
+        """Give the running instance this function's policy."""
         assert self._record
-        self._record.policy = None
-        self._files.save(self._record)
-        function.configure(self.namespace)
-        self._record.policy = function.policy
-        self._files.save(self._record)
+        with _building_turns:
+            self._record.policy = None
+            self.files.save(self._record)
+            function.configure(self.namespace)
+            self._record.policy = function.policy
+            self.files.save(self._record)
 
     def resize(self, spec: InstanceSpec) -> None:
+        """Give a program its share of the processor. This does not wait."""
         if spec.definition.command and spec.nanocores != self._nanocores:
             self._cgroups.limit(self.names.namespace, spec.nanocores)
-        # A slot's next chain must not inherit the connections of its last.
-        if released := self._slots - spec.nat_slots:
-            conntrack.forget(self.namespace, released)
-        self._nanocores, self._slots = spec.nanocores, spec.nat_slots
+        self._nanocores = spec.nanocores
 
     def stop(self, *, keep_log: bool) -> None:
         """End the program, if any, and forget the instance. The caller deletes the namespace."""
-        self._program.stop(self._record)
-        self._files.remove(keep_log=keep_log)
-        self._record, self._nanocores, self._slots = None, None, frozenset()
+        record, self._record, self._nanocores = self._record, None, None
+        self._program.stop(record)
+        self.files.remove(keep_log=keep_log)
 
     def _await_carrier(self) -> None:
         """The kernel starts a link's queues a moment after both its ends are up."""

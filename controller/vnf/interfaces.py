@@ -7,15 +7,22 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
+from controller.vnf.netfilter import netlink
+
 # From linux/sockios.h, linux/if.h and linux/ethtool.h.
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _SIOCETHTOOL = 0x8913, 0x8914, 0x8946
 _IFF_UP, _IFF_RUNNING, _IFF_NOARP = 0x1, 0x40, 0x80
 _ETHTOOL_STXCSUM = 0x17
 _FLAGS_REQUEST = struct.Struct("16sH22x")
 _POINTER_REQUEST = struct.Struct("16sP16x")
+# From linux/rtnetlink.h and linux/if_link.h.
+_GET_LINK, _SET_LINK = 18, 19
+_NAME, _ALIAS = 3, 20
+_LINK_HEADER = bytes(16)
 
 
 def set_sysctl(path: str, value: int) -> None:
+    """Write a setting under /proc/sys/net."""
     Path("/proc/sys/net", path).write_text(str(value))
 
 
@@ -37,6 +44,25 @@ def bring_up(name: str) -> None:
         fcntl.ioctl(control, _SIOCETHTOOL, _POINTER_REQUEST.pack(name.encode(), address))
         flags = _IFF_UP | _IFF_NOARP
         fcntl.ioctl(control, _SIOCSIFFLAGS, _FLAGS_REQUEST.pack(name.encode(), flags))
+
+
+def alias(name: str) -> str:
+    """The free text that the kernel keeps with an interface."""
+    [link] = _ask_about(name, _GET_LINK)
+    text = netlink.parse_attributes(link[len(_LINK_HEADER) :]).get(_ALIAS, b"")
+    return text.rstrip(b"\0").decode(errors="replace")
+
+
+def set_alias(name: str, text: str) -> None:
+    """Have the kernel keep up to 255 bytes with an interface."""
+    _ask_about(name, _SET_LINK, netlink.attribute(_ALIAS, text.encode()))
+
+
+def _ask_about(name: str, kind: int, attributes: bytes = b"") -> list[bytes]:
+    body = _LINK_HEADER + netlink.attribute(_NAME, name) + attributes
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as channel:
+        channel.send(netlink.packet(kind, netlink.ACKNOWLEDGE, body))
+        return list(netlink.bodies(channel))
 
 
 def link_fault(names: tuple[str, ...]) -> str | None:

@@ -19,7 +19,10 @@ OUTSIDE = "outside"
 
 @dataclass(frozen=True, slots=True)
 class InstanceNames:
-    """`namespace` also names the instance's cgroup and files; the ports are the switch's ends."""
+    """What one instance's parts are called.
+
+    `namespace` also names its cgroup and files. The ports are the switch's ends of its links.
+    """
 
     namespace: str
     inside_port: str
@@ -27,6 +30,7 @@ class InstanceNames:
 
     @property
     def ports(self) -> tuple[str, str]:
+        """Inside, then outside."""
         return self.inside_port, self.outside_port
 
 
@@ -41,18 +45,26 @@ class Names:
         self.interface_group = 2**30 + int(self._owner, 36)
 
     def of(self, instance: InstanceId) -> InstanceNames:
+        """The names of an instance, which are the same in every release."""
         label = "-".join(re.sub("[^A-Za-z0-9]", "_", part)[:24] for part in instance)
         key = _digest(f"{len(instance.vnf)}:{instance.vnf}{instance.node}", 7)
         return self.of_namespace(f"chainloom-{self._owner}-{label}-{key}")
 
     def of_namespace(self, namespace: str) -> InstanceNames:
+        """The names that go with one of this controller's namespaces."""
         stem = f"cl{self._owner}{namespace.rpartition('-')[2]}"
         return InstanceNames(namespace, stem + "i", stem + "o")
 
+    def of_port(self, port: str) -> InstanceNames:
+        """The names that go with a stray port. Its namespace's label cannot be told from it."""
+        return self.of_namespace(f"chainloom-{self._owner}--{port[-8:-1]}")
+
     def owns_port(self, name: str) -> bool:
+        """Whether an instance of this controller would have a port of this name."""
         return self._port.fullmatch(name) is not None
 
     def owns_namespace(self, name: str) -> bool:
+        """Whether an instance of this controller would have a namespace of this name."""
         return self._namespace.fullmatch(name) is not None
 
 

@@ -63,11 +63,19 @@ def _join(descriptor: int) -> None:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
+def unshare() -> None:
+    """Move the calling thread, for the rest of its life, into a new and nameless namespace."""
+    if _libc.unshare(_CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
 def existing() -> list[str]:
+    """The named namespaces of the machine, whoever made them."""
     return os.listdir(_DIRECTORY) if _DIRECTORY.is_dir() else []
 
 
 def existing_interfaces() -> list[str]:
+    """The interfaces in the controller's own namespace."""
     return [name for _, name in socket.if_nameindex()]
 
 

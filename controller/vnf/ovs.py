@@ -4,6 +4,7 @@ import json
 import os
 import selectors
 import socket
+import threading
 import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -48,19 +49,33 @@ class OpenVSwitch:
     def __init__(self) -> None:
         self._path = os.path.join(os.environ.get("OVS_RUNDIR", "/var/run/openvswitch"), "db.sock")
         self._monitor: socket.socket | None = None
+        self._reading = threading.RLock()
+        self._hung = False
+        self._retry: threading.Thread | None = None
         self.layout = Layout()
         self.unreachable: str | None = None
 
     def refresh(self) -> None:
         """Update `layout`. It stays if the database is away, as switches forward without it."""
-        if self._monitor is None or _has_news(self._monitor):
-            self.close()
-            try:
-                self.layout, self.unreachable = _parse(self._subscribe()), None
-            except OSError as error:
-                self.close()
-                cause = error.strerror or error
-                self.unreachable = f"Open vSwitch does not answer at {self._path}: {cause}"
+        with self._reading:
+            if self._monitor is None or _has_news(self._monitor):
+                self._disconnect()
+                try:
+                    self.layout, self.unreachable = _parse(self._subscribe()), None
+                    self._hung = False
+                except OSError as error:
+                    self._disconnect()
+                    cause = error.strerror or error
+                    self.unreachable = f"Open vSwitch does not answer at {self._path}: {cause}"
+                    self._hung = isinstance(error, TimeoutError)
+
+    def look(self) -> None:
+        """`refresh`, but in the background once the database has let a read time out."""
+        if not self._hung:
+            self.refresh()
+        elif self._retry is None or not self._retry.is_alive():
+            self._retry = threading.Thread(target=self.refresh, name="ovsdb", daemon=True)
+            self._retry.start()
 
     def attach(self, bridges_by_port: Mapping[str, str]) -> None:
         """Returns once the switch has opened the ports.
@@ -86,6 +101,12 @@ class OpenVSwitch:
             self._change(commands[start : start + _REMOVALS_AT_ONCE])
 
     def close(self) -> None:
+        """Stop watching until the next `refresh`, unless a read is under way."""
+        if self._reading.acquire(blocking=False):
+            self._disconnect()
+            self._reading.release()
+
+    def _disconnect(self) -> None:
         if self._monitor:
             self._monitor.close()
         self._monitor = None
@@ -99,8 +120,9 @@ class OpenVSwitch:
         try:
             tools.run(["ovs-vsctl", *options, *(word for c in commands for word in ("--", *c))])
         finally:
-            self.close()  # the news may still be on its way
-            self.refresh()
+            with self._reading:
+                self._disconnect()  # the news may still be on its way
+                self.refresh()
 
     def _subscribe(self) -> dict[str, Any]:
         """The watched tables as they are. Anything sent after them means that they changed."""
@@ -120,7 +142,7 @@ class OpenVSwitch:
             if reply.get("error"):
                 raise ConnectionError(reply["error"])
             if text[end:].strip():
-                self.close()
+                self._disconnect()
             return dict(reply["result"])
         raise ConnectionError("it closed the connection")
 

@@ -2,19 +2,20 @@
 
 The program is the child of a keeper, a shell that outlives the controller. When the program
 ends, the keeper notes its status and takes both interfaces down, so whatever it leaves behind
-forwards nothing, even with no controller running.
+forwards nothing, even with no controller running. Its output goes through a pipe to a second
+shell, the scribe, so that a full disk costs it lines of its log and never fails its writes.
 """
 
 import os
 import signal
 import socket
-import struct
 import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from controller.discovery.frames import Signer, Stamp
 from controller.rules import tags
 from controller.vnf.cgroups import Cgroups
 from controller.vnf.names import INSIDE, OUTSIDE, InstanceNames
@@ -34,9 +35,18 @@ ip link set {INSIDE} down
 ip link set {OUTSIDE} down
 kill -KILL 0
 """
+# While the log takes nothing, output is thrown away, a second at a time. The scribe waits for a
+# line as the keeper does, and ends when the last writer has.
+_SCRIBE = """
+trap '' TERM
+read -r _ || exit
+until cat >> "$1"; do
+    timeout --foreground --signal KILL 1 cat > /dev/null && exit
+done
+"""
 _READY_SECONDS = 3.0
 _STOP_SECONDS = 1.0
-_POLL_SECONDS = 0.01
+_FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.01, 0.05
 _MAX_LOG_BYTES = 1 << 20
 _ETHERTYPE_IPV4 = 0x0800
 
@@ -48,7 +58,7 @@ class Program:
         self._names = names
         self._files = files
         self._cgroups = cgroups
-        self._child: subprocess.Popen[bytes] | None = None
+        self._children: list[subprocess.Popen[bytes]] = []
 
     def start(
         self,
@@ -57,31 +67,39 @@ class Program:
         variables: Mapping[str, str],
         record: Record,
     ) -> None:
-        """Returns once the program forwards, has ended, or has had fair time to get ready."""
+        """Start it, and wait until it forwards, has ended, or has had fair time to get ready."""
         launcher = ["ip", "netns", "exec", self._names.namespace]
-        with self._files.log.open("ab") as log:
-            log.truncate(0)
-            self._child = subprocess.Popen(
+        scribe = self._start_scribe()
+        assert scribe.stdin
+        with scribe.stdin as output:
+            keeper = subprocess.Popen(
                 [*launcher, "sh", "-c", _KEEPER, "chainloom", self._files.exit_status, *argv],
                 stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
+                stdout=output,
+                stderr=output,
                 cwd=directory,
                 env={**os.environ, **variables},
                 start_new_session=True,
             )
-        assert self._child.stdin
-        with suppress(BrokenPipeError), self._child.stdin as go_ahead:
-            pid = self._child.pid
-            record.keeper = Process(pid=pid, start_ticks=_start_ticks(pid) or 0)
+        self._children.append(keeper)
+        assert keeper.stdin
+        with suppress(BrokenPipeError), keeper.stdin as go_ahead:
+            record.keeper = Process(pid=keeper.pid, start_ticks=_start_ticks(keeper.pid) or 0)
             self._files.save(record)
-            self._cgroups.add(self._names.namespace, pid)
+            self._cgroups.add(self._names.namespace, keeper.pid)
             go_ahead.write(b"\n")
-        self._await_forwarding(record.keeper)
+        self._await_forwarding(keeper)
+        if keeper.poll() is not None:  # its last words may still be in the pipe
+            _wait_until(lambda: scribe.poll() is not None, _STOP_SECONDS)
 
-    def fault(self, keeper: Process) -> str | None:
-        """How the program ended and what it said last; None while it runs."""
-        if not self._files.exit_status.exists() and _start_ticks(keeper.pid) == keeper.start_ticks:
+    def fault(self, keeper: Process, *, cut_off: bool) -> str | None:
+        """How the program ended and what it said last; None while it runs.
+
+        An exit status counts only once the links are `cut_off`. It may be an earlier run's, on
+        a disk from which nothing can be deleted.
+        """
+        noted = cut_off and os.path.exists(self._files.exit_status)
+        if not noted and _start_ticks(keeper.pid) == keeper.start_ticks:
             return None
         return f"its program {self._ending()}{self._last_words()}"
 
@@ -105,12 +123,30 @@ class Program:
                     os.kill(pid, request)
             if _wait_until(lambda: not processes(), _STOP_SECONDS):
                 break
-        if self._child:
+        while self._children:
             with suppress(subprocess.TimeoutExpired):
-                self._child.wait(_STOP_SECONDS)
+                self._children.pop().wait(_STOP_SECONDS)
         self._cgroups.remove(group)
 
-    def _await_forwarding(self, keeper: Process | None) -> None:
+    def _start_scribe(self) -> subprocess.Popen[bytes]:
+        with suppress(OSError):
+            self._files.log.write_bytes(b"")
+        scribe = subprocess.Popen(
+            ["sh", "-c", _SCRIBE, "chainloom-log", self._files.log],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            cwd="/",
+            start_new_session=True,
+        )
+        self._children.append(scribe)
+        self._cgroups.add(self._names.namespace, scribe.pid, quietly=True)
+        assert scribe.stdin
+        scribe.stdin.write(b"\n")
+        return scribe
+
+    def _await_forwarding(self, keeper: subprocess.Popen[bytes]) -> None:
         """Probe through the program before the switch is attached. It may drop probes."""
         with (
             socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as sender,
@@ -118,20 +154,23 @@ class Program:
         ):
             receiver.bind((self._names.outside_port, _ETHERTYPE_IPV4))
             receiver.setblocking(False)
+            probe = _probe_frame()
 
             def settled() -> bool:
                 with suppress(OSError):  # nothing came yet, or the keeper cut the link
-                    sender.sendto(_probe_frame(), (self._names.inside_port, _ETHERTYPE_IPV4))
+                    sender.sendto(probe, (self._names.inside_port, _ETHERTYPE_IPV4))
                     return bool(receiver.recv(1))
-                return keeper is None or self.fault(keeper) is not None
+                return keeper.poll() is not None
 
             _wait_until(settled, _READY_SECONDS)
 
     def _ending(self) -> str:
         try:
             status = int(self._files.exit_status.read_text())
-        except (OSError, ValueError):
+        except OSError:
             return "was killed"
+        except ValueError:  # the disk had no room for the status
+            return "ended"
         if status - 128 in signal.valid_signals():
             return f"was ended by signal {status - 128}"
         return f"exited with status {status}"
@@ -146,11 +185,12 @@ class Program:
 
 
 def _wait_until(condition: Callable[[], bool], seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, _FIRST_POLL_SECONDS
     while not condition():
         if time.monotonic() > deadline:
             return False
-        time.sleep(_POLL_SECONDS)
+        time.sleep(pause)
+        pause = min(1.2 * pause, _LONGEST_POLL_SECONDS)
     return True
 
 
@@ -185,11 +225,7 @@ def _session(record: Record) -> set[int]:
 
 
 def _probe_frame() -> bytes:
-    """An empty UDP probe, tagged as a frame in a chain is."""
+    """A latency probe, tagged as a frame in a chain is. No controller has its key."""
     macs = tags.slot_mac(1) + tags.ServiceTag(route=0, reply=False, position=0).mac
-    addresses = tags.PROBE_SOURCE.packed + tags.PROBE_DESTINATION.packed
-    start = struct.pack("!BBHIBB", 0x45, 0, 28, 0, 64, socket.IPPROTO_UDP)
-    checksum = -int.from_bytes(start + addresses) % 0xFFFF
-    udp = struct.pack("!HHHH", tags.PROBE_PORT, tags.PROBE_PORT, 8, 0)
-    ethernet = bytes.fromhex(macs.replace(":", "")) + _ETHERTYPE_IPV4.to_bytes(2)
-    return ethernet + start + checksum.to_bytes(2) + addresses + udp
+    header = bytes.fromhex(macs.replace(":", ""))
+    return header + Signer().probe(Stamp(0, 0, 0.0))[len(header) :]

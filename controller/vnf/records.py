@@ -1,20 +1,36 @@
-"""What a later controller must know to adopt the running instances: a file for each."""
+"""What a later controller must know to adopt the running instances: a file for each.
 
+While that file cannot be written, as on a full disk, the record is kept in the kernel, as the
+alias of the instance's inside port. An alias overrides the file, which may then be out of date.
+"""
+
+import hashlib
+import json
+import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
+from controller.vnf import interfaces
+from controller.vnf.names import InstanceNames
+
+logger = logging.getLogger(__name__)
+
 
 class Process(BaseModel, frozen=True):
-    """A process id is used again; with its start time it names one process."""
+    """Names one process. Its id alone would not, since ids are used again."""
 
     pid: int
     start_ticks: int
 
 
 class Record(BaseModel):
-    """`design` is None until the instance is complete, and `policy` while it is replaced."""
+    """What an instance was built as, in full or as digests: compare by `describes`.
+
+    `design` is None until the instance is complete, and `policy` while it is replaced.
+    """
 
     version: Literal[1] = 1
     boot_id: str
@@ -27,13 +43,19 @@ class Record(BaseModel):
 class Files:
     """One instance's files. They describe kernel state, so none needs to survive a power cut."""
 
-    def __init__(self, directory: Path, namespace: str) -> None:
-        self._record = directory / f"{namespace}.json"
-        self._draft = directory / f"{namespace}.draft"
-        self.exit_status = directory / f"{namespace}.exit"
-        self.log = directory / f"{namespace}.log"
+    def __init__(self, directory: Path, names: InstanceNames) -> None:
+        self._record = directory / f"{names.namespace}.json"
+        self._draft = directory / f"{names.namespace}.draft"
+        self.exit_status = directory / f"{names.namespace}.exit"
+        self.log = directory / f"{names.namespace}.log"
+        self._port = names.inside_port
+        self._unwritten: Record | None = None
 
     def load(self) -> Record | None:
+        """The record that an earlier controller left since this machine started, if any."""
+        with suppress(OSError, ValidationError):
+            self._unwritten = Record.model_validate_json(interfaces.alias(self._port))
+            return self._unwritten
         try:
             record = Record.model_validate_json(self._record.read_bytes())
         except (OSError, ValidationError):
@@ -41,16 +63,51 @@ class Files:
         return record if record.boot_id == boot_id() else None
 
     def save(self, record: Record) -> None:
+        """Keep the record, whatever state the disk is in."""
+        try:
+            self._write(record)
+        except OSError as error:
+            if self._unwritten is None:
+                logger.warning("%s will be written later: %s", self._record, error)
+            # An alias holds 255 bytes.
+            digests = {"design": _digest(record.design), "policy": _digest(record.policy)}
+            interfaces.set_alias(self._port, record.model_copy(update=digests).model_dump_json())
+            self._unwritten = record
+
+    def catch_up(self) -> None:
+        """Write the file that could not be written before, if that is possible now."""
+        if self._unwritten:
+            with suppress(OSError):
+                self._write(self._unwritten)
+
+    def remove(self, *, keep_log: bool) -> None:
+        """Delete the files, as far as the disk allows."""
+        self._unwritten = None
+        paths = [self._record, self._draft, self.exit_status]
+        for path in paths if keep_log else [*paths, self.log]:
+            with suppress(OSError):
+                path.unlink()
+
+    def _write(self, record: Record) -> None:
         self._record.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._draft.write_text(record.model_dump_json(), encoding="utf-8")
         self._draft.replace(self._record)
+        if self._unwritten:
+            interfaces.set_alias(self._port, "")
+            self._unwritten = None
 
-    def remove(self, *, keep_log: bool) -> None:
-        for path in (self._record, self._draft, self.exit_status):
-            path.unlink(missing_ok=True)
-        if not keep_log:
-            self.log.unlink(missing_ok=True)
+
+def describes(recorded: list[str] | None, words: list[str]) -> bool:
+    """Whether a record's design or policy stands for these words."""
+    return recorded == words or recorded == _digest(words)
 
 
 def boot_id() -> str:
+    """What tells this run of the machine from earlier ones."""
     return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+
+
+def _digest(words: list[str] | None) -> list[str] | None:
+    if words is None:
+        return None
+    return ["#" + hashlib.sha256(json.dumps(words).encode()).hexdigest()[:24]]

@@ -1,22 +1,24 @@
 """Instances that somebody else runs, attached at declared switch ports."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 
 from controller.values.instances import Connection, InstanceId, InstancePorts, InstanceSpec
-from controller.vnf.runtime import Runtime
+from controller.vnf.runtime import Progress, Runtime, Specs
 
 
-class StaticRuntime:
+class StaticRuntime(Runtime):
     """Serves VNFs that declare their `instances`, and hands the rest to `others`."""
 
     def __init__(self, others: Runtime | None = None) -> None:
         self._others = others
 
-    def ensure(self, specs: Collection[InstanceSpec]) -> Mapping[InstanceId, InstancePorts | str]:
-        answers: dict[InstanceId, InstancePorts | str] = {}
+    def reconcile(self, specs: Specs, wake: Callable[[], None], *, poll: bool) -> Progress:
+        progress, rest = Progress({}), {}
         if self._others:
-            answers |= self._others.ensure([s for s in specs if not s.definition.instances])
-        return answers | {spec.id: _declared(spec) for spec in specs if spec.id not in answers}
+            rest = {key: spec for key, spec in specs.items() if not spec.definition.instances}
+            progress = self._others.reconcile(rest, wake, poll=poll)
+        declared = {key: _declared(spec) for key, spec in specs.items() if key not in rest}
+        return progress._replace(answers={**progress.answers, **declared})
 
     def broken(self) -> Mapping[InstanceId, str]:
         return self._others.broken() if self._others else {}
@@ -26,6 +28,10 @@ class StaticRuntime:
 
     def connections(self, instance: InstanceId) -> list[Connection]:
         return self._others.connections(instance) if self._others else []
+
+    def close(self) -> None:
+        if self._others:
+            self._others.close()
 
 
 def _declared(spec: InstanceSpec) -> InstancePorts | str:

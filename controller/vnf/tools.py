@@ -10,6 +10,16 @@ class InstanceError(Exception):
     """An instance cannot be brought to the state asked for; the message says why."""
 
 
+def is_expected(error: BaseException) -> bool:
+    """Whether an error comes from the machine or a definition, rather than from a bug."""
+    return isinstance(error, InstanceError | OSError | ValueError)
+
+
+def explain(error: BaseException) -> str:
+    """An error as the cause of an instance's failure."""
+    return str(error) if is_expected(error) and str(error) else f"unexpected error: {error!r}"
+
+
 def run(argv: Sequence[str], script: str = "", *, launcher: Sequence[str] = ()) -> None:
     """Run a tool, through `launcher` if there is one, with `script` as its input."""
     try:

@@ -26,7 +26,13 @@ class Function:
         self.design = [_REVISION, *design]
         self.policy = list(policy)
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Function):
+            return NotImplemented
+        return (self.design, self.policy) == (other.design, other.policy)
+
     def build(self, namespace: Namespace) -> None:
+        """Set up the interfaces and then the function, in a new namespace."""
         with namespace.entered():
             interfaces.silence("default")
             for side in (INSIDE, OUTSIDE):

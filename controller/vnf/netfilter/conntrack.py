@@ -1,47 +1,111 @@
 """A namespace's connection table. Numbers are those of linux/netfilter/nfnetlink_conntrack.h."""
 
+import functools
+import socket
+import time
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from ipaddress import ip_address
 
 from controller.values.instances import Connection
+from controller.vnf import namespaces
 from controller.vnf.namespaces import Namespace
 from controller.vnf.netfilter import netlink
 from controller.vnf.netfilter.netlink import Reply, attribute, nested, parse_attributes
 
-_GET, _DELETE = 1 << 8 | 1, 1 << 8 | 2
-_ORIGINAL, _REPLY, _ZONE = 1, 2, 18
+_NEW, _GET, _DELETE = 1 << 8, 1 << 8 | 1, 1 << 8 | 2
+_ORIGINAL, _REPLY, _TIMEOUT, _ZONE = 1, 2, 7, 18
 _ADDRESSES, _TRANSPORT = 1, 2
+_SOURCE_IPV4, _DESTINATION_IPV4 = 1, 2
 _NUMBER, _SOURCE_PORT, _DESTINATION_PORT, _ICMP_ID, _ICMPV6_ID = 1, 2, 3, 4, 7
 _PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmp", 132: "sctp"}
+
+# Each flush walks the hash table that all namespaces share, so many cost more than one dump.
+_MAX_FLUSHES = 64
+# The answers to one batch must fit in the socket's buffer.
+_BATCH = 64
+_PAUSE_SECONDS = 0.001
 
 
 def translated(namespace: Namespace) -> list[Connection]:
     """The connections whose replies are sent to another address than their source."""
-    return [
-        _describe(entry)
-        for entry in _entries(namespace)
-        if _addresses(entry, _ORIGINAL)[0] != _addresses(entry, _REPLY)[1]
-    ]
+    with netlink.connect(namespace) as channel:
+        return [
+            _describe(entry)
+            for entry in netlink.dump(channel, _GET)
+            if _addresses(entry, _ORIGINAL)[0] != _addresses(entry, _REPLY)[1]
+        ]
 
 
 def forget(namespace: Namespace, zones: Collection[int]) -> None:
-    """Delete these zones' entries. One by one: older kernels flush every zone or none."""
-    for entry in _entries(namespace):
+    """Delete these zones' entries, and leave the interpreter to other threads meanwhile."""
+    with netlink.connect(namespace) as channel:
+        if len(zones) <= _MAX_FLUSHES and flushes_by_zone():
+            for zone in zones:
+                _flush(channel, zone)
+        else:
+            _delete_in_batches(channel, zones)
+
+
+@functools.cache
+def flushes_by_zone() -> bool:
+    """Whether the kernel can flush one zone. An older one ignores the zone, and flushes all.
+
+    So it is tried on two made-up entries, in a namespace that ends with the trial's thread.
+    """
+
+    def trial() -> bool:
+        namespaces.unshare()
+        with netlink.connect(None) as channel:
+            for zone in (1, 2):
+                netlink.exchange(channel, [_made_up_entry(zone)])
+            _flush(channel, 1)
+            return [_zone(entry) for entry in netlink.dump(channel, _GET)] == [2]
+
+    with suppress(OSError), ThreadPoolExecutor(1) as thread:
+        return thread.submit(trial).result()
+    return False
+
+
+def _flush(channel: socket.socket, zone: int) -> None:
+    which = attribute(_ZONE, zone.to_bytes(2))
+    netlink.exchange(channel, [netlink.message(_DELETE, netlink.ACKNOWLEDGE, 0, which)])
+
+
+def _delete_in_batches(channel: socket.socket, zones: Collection[int]) -> None:
+    requests = []
+    for count, entry in enumerate(netlink.dump(channel, _GET), start=1):
         if _zone(entry) in zones:
-            request = netlink.message(
-                _DELETE,
-                netlink.ACKNOWLEDGE,
-                entry.family,
-                nested(_ORIGINAL, entry.attributes[_ORIGINAL]),
-                attribute(_ZONE, entry.attributes[_ZONE]),
-            )
+            key = nested(_ORIGINAL, entry.attributes[_ORIGINAL])
+            zone = attribute(_ZONE, entry.attributes[_ZONE])
+            requests.append(netlink.message(_DELETE, netlink.ACKNOWLEDGE, entry.family, key, zone))
+        if count % _BATCH == 0:
+            time.sleep(_PAUSE_SECONDS)
+    for start in range(0, len(requests), _BATCH):
+        batch = requests[start : start + _BATCH]
+        channel.send(b"".join(batch))
+        for _ in batch:
             with suppress(FileNotFoundError):  # it expired meanwhile
-                netlink.exchange(namespace, [request])
+                list(netlink.bodies(channel))
 
 
-def _entries(namespace: Namespace) -> list[Reply]:
-    return netlink.exchange(namespace, [netlink.message(_GET, netlink.DUMP, 0)])
+def _made_up_entry(zone: int) -> bytes:
+    def direction(kind: int, source: int, destination: int) -> bytes:
+        addresses = attribute(_SOURCE_IPV4, source), attribute(_DESTINATION_IPV4, destination)
+        ports = (attribute(port, b"\0\1") for port in (_SOURCE_PORT, _DESTINATION_PORT))
+        udp = attribute(_NUMBER, bytes([socket.IPPROTO_UDP]))
+        return nested(kind, nested(_ADDRESSES, *addresses), nested(_TRANSPORT, udp, *ports))
+
+    return netlink.message(
+        _NEW,
+        netlink.CREATE | netlink.ACKNOWLEDGE,
+        socket.AF_INET,
+        direction(_ORIGINAL, 1, 2),
+        direction(_REPLY, 2, 1),
+        attribute(_TIMEOUT, 60),
+        attribute(_ZONE, zone.to_bytes(2)),
+    )
 
 
 def _zone(entry: Reply) -> int:

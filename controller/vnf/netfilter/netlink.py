@@ -4,6 +4,7 @@ import os
 import socket
 import struct
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 from controller.vnf.namespaces import Namespace
@@ -48,29 +49,47 @@ def parse_attributes(data: bytes) -> dict[int, bytes]:
     return found
 
 
-def message(kind: int, flags: int, family: int, *attributes: bytes, resource: int = 0) -> bytes:
-    body = _FAMILY_HEADER.pack(family, resource) + b"".join(attributes)
+def packet(kind: int, flags: int, body: bytes) -> bytes:
+    """A request of any netlink protocol."""
     return _HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | flags, 0, 0) + body
 
 
-def exchange(namespace: Namespace, messages: Sequence[bytes]) -> list[Reply]:
-    """Send messages, and read up to an acknowledgement or the end of a dump.
+def message(kind: int, flags: int, family: int, *attributes: bytes, resource: int = 0) -> bytes:
+    """A request to netfilter."""
+    return packet(kind, flags, _FAMILY_HEADER.pack(family, resource) + b"".join(attributes))
+
+
+def connect(namespace: Namespace | None) -> socket.socket:
+    """A channel to netfilter in a namespace, or with None in the calling thread's."""
+    with namespace.entered() if namespace else nullcontext():
+        channel = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
+    channel.settimeout(_TIMEOUT_SECONDS)
+    return channel
+
+
+def exchange(channel: socket.socket, messages: Sequence[bytes]) -> None:
+    """Send messages, and wait for the one acknowledgement that they ask for.
 
     Raises OSError for the first message that the kernel refuses.
     """
     data = b"".join(messages)
-    with namespace.entered():
-        channel = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
-    with channel:
-        channel.settimeout(_TIMEOUT_SECONDS)
-        # A transaction must arrive as one datagram.
-        if len(data) > channel.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2:
-            channel.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, len(data))
-        channel.send(data)
-        return list(_replies(channel))
+    # A transaction must arrive as one datagram.
+    if len(data) > channel.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2:
+        channel.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, len(data))
+    channel.send(data)
+    for _ in bodies(channel):
+        pass
 
 
-def _replies(channel: socket.socket) -> Iterator[Reply]:
+def dump(channel: socket.socket, kind: int) -> Iterator[Reply]:
+    """The entries of one of netfilter's tables, read as they are asked for."""
+    channel.send(message(kind, DUMP, 0))
+    for body in bodies(channel):
+        yield Reply(body[0], parse_attributes(body[_FAMILY_HEADER.size :]))
+
+
+def bodies(channel: socket.socket) -> Iterator[bytes]:
+    """The replies up to an acknowledgement or the end of a dump. A refusal raises OSError."""
     while True:
         data, offset = channel.recv(1 << 16), 0
         while offset < len(data):
@@ -80,5 +99,5 @@ def _replies(channel: socket.socket) -> Iterator[Reply]:
                 if code := -struct.unpack_from("=i", body)[0]:
                     raise OSError(code, os.strerror(code))
                 return
-            yield Reply(body[0], parse_attributes(body[_FAMILY_HEADER.size :]))
+            yield body
             offset += length + -length % 4

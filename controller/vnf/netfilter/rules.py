@@ -66,7 +66,8 @@ def replace(namespace: Namespace, rules: Mapping[Chain, Sequence[Rule]]) -> None
         netlink.message(kind, flags | netlink.ACKNOWLEDGE, family, body),
         netlink.message(_BATCH_END, 0, 0, resource=_SUBSYSTEM),
     ]
-    netlink.exchange(namespace, batch)
+    with netlink.connect(namespace) as channel:
+        netlink.exchange(channel, batch)
 
 
 def load_ethernet(offset: int, length: int) -> Expression:

@@ -1,0 +1,226 @@
+"""One instance's way from what it is to what it should be: which job is next, and its answer."""
+
+import logging
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from enum import Enum, auto
+from functools import partial
+from typing import NamedTuple
+
+from controller.backoff import Backoff
+from controller.rules.tags import NatPool
+from controller.values.instances import InstancePorts, InstanceSpec
+from controller.vnf.crashes import CrashHistory
+from controller.vnf.functions import Function, function_for
+from controller.vnf.instance import Instance
+from controller.vnf.netfilter import conntrack
+from controller.vnf.tools import InstanceError, explain, is_expected
+from controller.vnf.wiring import Wiring
+
+# Runs a job in the background, and sees to it that `advance` is called after its end.
+Launch = Callable[["Lifecycle", Callable[[], None]], Future[None]]
+
+logger = logging.getLogger(__name__)
+
+
+class _Task(Enum):
+    BUILD = auto()
+    CONFIGURE = auto()
+    ATTACH = auto()
+    SCRAP = auto()  # after a failure, so the log stays
+    REMOVE = auto()
+
+
+class _Job(NamedTuple):
+    task: _Task
+    function: Function | None
+    outcome: Future[None]
+
+
+class Lifecycle:
+    """Decides what is done to one instance, a job at a time, and never waits for one.
+
+    Only the runtime's thread calls it. While a job runs, the `Instance` belongs to that job.
+    Released NAT slots are cleared beside the jobs, since the instance serves on meanwhile.
+    """
+
+    def __init__(self, instance: Instance, wiring: Wiring, pool: NatPool, launch: Launch) -> None:
+        self.instance = instance
+        self.spec: InstanceSpec | None = None
+        self.answer: InstancePorts | str | None = None
+        self.clearing: frozenset[int] = frozenset()
+        self._wiring = wiring
+        self._pool = pool
+        self._launch = launch
+        self._function: Function | None = None
+        self._history = CrashHistory()
+        self._job: _Job | None = None
+        self._forgetting: tuple[frozenset[int], Future[None]] | None = None
+        self._forgetting_backoff = Backoff(first_seconds=1.0, calm_seconds=60.0)
+        self._spoilt = False
+        self._removed = False
+
+    def want(self, spec: InstanceSpec | None) -> None:
+        """Note what the instance should be; None if it should go, or go again."""
+        old, now = self.spec, time.monotonic()
+        if spec is None:
+            self._history.stopped(now)
+            self.answer = None
+        elif old is None or spec.definition is not old.definition:
+            function = function_for(spec.definition, self._pool)
+            if changed := function != self._function:
+                self._function, self._history, self.answer = function, CrashHistory(), None
+            if (changed or old is None) and self._job is None and self._is_built():
+                self._history.started(now)
+        if old:
+            self.clearing |= old.nat_slots - spec.nat_slots if spec else old.nat_slots
+        self.spec, self._removed = spec, False
+
+    def advance(self) -> None:
+        """Take in the job that has ended, start the next one, and update `answer`."""
+        if self._job and self._job.outcome.done():
+            self._conclude(self._job)
+        if self._job is None:
+            if fault := self._fault():
+                self._fail(fault)
+            if task := self._next_task():
+                self._begin(task)
+            elif self.spec and self._is_built():
+                self.instance.resize(self.spec)
+                self.instance.files.catch_up()
+        self._clear_slots()
+        self.answer = self._current_answer()
+
+    def trouble(self) -> str | None:
+        """Why `advance` would change something, if it would."""
+        if self._job:
+            return None
+        if fault := self._fault():
+            return fault
+        if self._next_task() is None and self._current_answer() == self.answer:
+            return None
+        if isinstance(self.answer, str):
+            return self.answer
+        return self._obstacle() or "its port was removed from the switch"
+
+    def is_over(self) -> bool:
+        """Whether it is gone, and has no failures to answer for if it is wanted again."""
+        gone = self._removed and self._forgetting is None
+        return gone and not self._history.worth_remembering(time.monotonic())
+
+    def _next_task(self) -> _Task | None:
+        if self.spec is None or self._function is None:
+            return None if self._removed else _Task.REMOVE
+        if self._spoilt:
+            return _Task.SCRAP
+        built = self._is_built()
+        if built and not self.instance.has_policy(self._function):
+            return _Task.CONFIGURE
+        if (built and self._ports()) or self._is_backing_off() or self._obstacle():
+            return None
+        return _Task.ATTACH if built else _Task.BUILD
+
+    def _begin(self, task: _Task) -> None:
+        instance, spec, function = self.instance, self.spec, self._function
+        if task in (_Task.SCRAP, _Task.REMOVE):
+            work = partial(self._tear_down, instance, for_good=task is _Task.REMOVE)
+        else:
+            assert spec and function
+            if task is _Task.BUILD:
+                work = partial(self._build, instance, spec, function)
+            elif task is _Task.CONFIGURE:
+                work = partial(instance.configure, function)
+            else:
+                work = partial(self._wiring.attach, instance.names, spec.dpid)
+        self._job = _Job(task, function, self._launch(self, work))
+
+    def _build(self, instance: Instance, spec: InstanceSpec, function: Function) -> None:
+        # A half-started instance, or one of another design, may hold the names.
+        self._tear_down(instance, for_good=False)
+        self._wiring.create(instance.names)
+        instance.build(spec, function)
+
+    def _tear_down(self, instance: Instance, *, for_good: bool) -> None:
+        instance.stop(keep_log=not for_good)
+        self._wiring.delete(instance.names, for_good=for_good)
+
+    def _conclude(self, job: _Job) -> None:
+        self._job, error = None, job.outcome.exception()
+        if error and not is_expected(error):
+            logger.error("%s: a job failed", self.instance.names.namespace, exc_info=error)
+        if job.task in (_Task.SCRAP, _Task.REMOVE):
+            self._spoilt, self.clearing = False, frozenset()
+            self._removed = job.task is _Task.REMOVE and self.spec is None
+            if error:
+                logger.warning("%s was not removed: %s", self.instance.names.namespace, error)
+                self._wiring.left_ports = True
+        elif error is None:
+            if job.task is _Task.BUILD and self.spec:
+                self._history.started(time.monotonic())
+        elif job.function is self._function:
+            self._fail(explain(error), spoilt=job.task is not _Task.ATTACH)
+        else:  # the failure of an earlier definition says nothing of this one
+            self._spoilt = job.task is not _Task.ATTACH
+
+    def _fail(self, cause: str, *, spoilt: bool = True) -> None:
+        """A spoilt instance is scrapped, rather than left as it should not be."""
+        if self.spec:
+            logger.warning("%r on %r: %s", self.spec.id.vnf, self.spec.id.node, cause)
+        self._history.failed(cause, time.monotonic())
+        self._spoilt = spoilt
+
+    def _clear_slots(self) -> None:
+        """A slot's next chain must not inherit the connections of its last."""
+        now = time.monotonic()
+        if self._forgetting and self._forgetting[1].done():
+            (slots, outcome), self._forgetting = self._forgetting, None
+            if (error := outcome.exception()) is None:
+                self.clearing -= slots
+            elif self.clearing:
+                name = self.instance.names.namespace
+                logger.warning("%s keeps old connections for now: %s", name, explain(error))
+                self._forgetting_backoff.fail(now)
+        if not self.clearing or self._forgetting or self.spec is None:
+            return
+        if self.instance.namespace.inode() is None:
+            self.clearing = frozenset()
+        elif now >= self._forgetting_backoff.retry_at and (self._job is None or self._is_built()):
+            work = partial(conntrack.forget, self.instance.namespace, self.clearing)
+            self._forgetting = self.clearing, self._launch(self, work)
+
+    def _current_answer(self) -> InstancePorts | str | None:
+        if self.spec is None:
+            return None
+        complaint = self._history.complaint
+        if self._job:
+            # A known failure stands through the next try, so that its chains do not flap.
+            return complaint if self._is_backing_off() or self.answer == complaint else None
+        ports = self._ports() if self._is_built() else None
+        if ports and not self._history.on_probation(time.monotonic()):
+            return ports
+        # With neither, the switch changed during this very step, and the next one acts on it.
+        return self._obstacle() or complaint or "it is not attached to its switch"
+
+    def _is_built(self) -> bool:
+        function = self._function
+        return function is not None and not self._spoilt and self.instance.has_design(function)
+
+    def _is_backing_off(self) -> bool:
+        return time.monotonic() < self._history.retry_at
+
+    def _fault(self) -> str | None:
+        return self.instance.fault() if self.spec and self._is_built() else None
+
+    def _ports(self) -> InstancePorts | None:
+        assert self.spec
+        return self._wiring.ports(self.instance.names, self.spec.dpid)
+
+    def _obstacle(self) -> str | None:
+        """Why the instance has no bridge to attach to, if so."""
+        assert self.spec
+        try:
+            self._wiring.bridge(self.spec.dpid)
+        except InstanceError as error:
+            return str(error)
+        return None
