@@ -10,7 +10,7 @@ from pathlib import Path
 from placement.solvers import find_solver
 from placement.study.loading import Study
 from placement.study.parameters import Point
-from placement.study.statistics import METRICS, Estimate, Outcome
+from placement.study.statistics import METRICS, DrawResult, Estimate
 from placement.study.store import Store, open_store
 from placement.study.trial import Trial
 from placement.study.workers import Batch, run_locally, run_on_cluster, usable_cores
@@ -25,7 +25,7 @@ class Row:
 
     point: Point
     solver: str
-    outcomes: Sequence[Outcome]
+    outcomes: Sequence[DrawResult]
     estimates: Mapping[str, Estimate | None]
     left_out: bool
 
@@ -104,7 +104,7 @@ def _missing(store: Store, wanted: Mapping[str, tuple[Trial, int]]) -> Iterator[
             yield Batch(key, trial, missing[first : first + size])
 
 
-def _summarise(study: Study, point: Point, solver: str, outcomes: Sequence[Outcome]) -> Row:
+def _summarise(study: Study, point: Point, solver: str, outcomes: Sequence[DrawResult]) -> Row:
     estimates = {name: metric.estimate(outcomes) for name, metric in METRICS.items()}
     infeasible = sum(outcome.rejected > 0 for outcome in outcomes)
     left_out = infeasible > 0 and 100 * infeasible >= study.leave_out_at * len(outcomes)

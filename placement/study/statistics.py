@@ -8,7 +8,7 @@ from typing import NamedTuple
 _Z_95 = 1.959963984540054
 
 
-class Outcome(NamedTuple):
+class DrawResult(NamedTuple):
     """One solver on one draw. Only `cpu_ms` differs from run to run."""
 
     chains: int
@@ -78,11 +78,11 @@ class Metric(NamedTuple):
     """A figure of a point. Those that describe a placement count only the feasible draws."""
 
     title: str
-    value: Callable[[Outcome], float]
+    value: Callable[[DrawResult], float]
     feasible_only: bool = True
     estimator: Callable[[Sequence[float]], Estimate] = mean_of
 
-    def estimate(self, outcomes: Sequence[Outcome]) -> Estimate | None:
+    def estimate(self, outcomes: Sequence[DrawResult]) -> Estimate | None:
         values = [self.value(o) for o in outcomes if not (self.feasible_only and o.rejected)]
         return self.estimator(values) if values else None
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from placement.study.statistics import Outcome
+from placement.study.statistics import DrawResult
 from placement.study.trial import StudyError
 
 FORMAT_VERSION = 1
-_COLUMNS = ", ".join(Outcome._fields)
+_COLUMNS = ", ".join(DrawResult._fields)
 
 
 class Store:
@@ -18,19 +18,19 @@ class Store:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
-    def outcomes(self, fingerprint: str, draws: int) -> dict[int, Outcome]:
+    def outcomes(self, fingerprint: str, draws: int) -> dict[int, DrawResult]:
         """Those of the first `draws` that are finished, in order."""
         rows = self._connection.execute(
             f"SELECT draw, {_COLUMNS} FROM outcomes WHERE trial = ? AND draw < ? ORDER BY draw",
             (bytes.fromhex(fingerprint), draws),
         )
-        return {draw: Outcome(*values) for draw, *values in rows}
+        return {draw: DrawResult(*values) for draw, *values in rows}
 
-    def add(self, fingerprint: str, draws: Sequence[int], outcomes: Sequence[Outcome]) -> None:
+    def add(self, fingerprint: str, draws: Sequence[int], outcomes: Sequence[DrawResult]) -> None:
         key = bytes.fromhex(fingerprint)
         with self._connection:
             self._connection.executemany(
-                f"INSERT OR REPLACE INTO outcomes VALUES (?, ?{', ?' * len(Outcome._fields)})",
+                f"INSERT OR REPLACE INTO outcomes VALUES (?, ?{', ?' * len(DrawResult._fields)})",
                 [(key, draw, *outcome) for draw, outcome in zip(draws, outcomes, strict=True)],
             )
 

@@ -15,7 +15,7 @@ from placement.costs import evaluate
 from placement.model import NS_PER_MS, Problem
 from placement.solvers import ALGORITHMS, find_solver, solve
 from placement.study.scenario import Scenario
-from placement.study.statistics import Outcome
+from placement.study.statistics import DrawResult
 
 
 class StudyError(Exception):
@@ -33,7 +33,7 @@ class Trial:
         content = json.dumps([self, version("chainloom"), self._own_source()], default=_plain)
         return hashlib.sha256(content.encode()).hexdigest()
 
-    def run(self, draws: Sequence[int]) -> list[Outcome]:
+    def run(self, draws: Sequence[int]) -> list[DrawResult]:
         outcomes = []
         for draw in draws:
             try:
@@ -43,7 +43,7 @@ class Trial:
                 raise StudyError(f"{self.algorithm} failed on draw {draw}: {cause}") from error
         return outcomes
 
-    def _run_one(self, draw: int) -> Outcome:
+    def _run_one(self, draw: int) -> DrawResult:
         problem = self.scenario.draw(draw)
         find_solver(self.algorithm)  # so that importing it is not timed
         began = time.process_time()
@@ -56,7 +56,7 @@ class Trial:
             for chain in problem.chains
             if chain.name in costs
         ]
-        return Outcome(
+        return DrawResult(
             chains=len(problem.chains),
             rejected=len(plan.rejections),
             active_nodes=len(plan.active_nodes),

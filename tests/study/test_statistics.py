@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from placement.study.statistics import METRICS, Outcome, mean_of, percent_of, student_95
+from placement.study.statistics import METRICS, DrawResult, mean_of, percent_of, student_95
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,10 @@ def test_a_share_has_wilsons_interval():
 
 
 def test_an_infeasible_draw_does_not_lower_the_node_count():
-    placed, refused = Outcome(10, 0, 6, 50.0, 0, False, 1.0), Outcome(10, 4, 2, 9.0, 0, False, 1.0)
+    placed, refused = (
+        DrawResult(10, 0, 6, 50.0, 0, False, 1.0),
+        DrawResult(10, 4, 2, 9.0, 0, False, 1.0),
+    )
     assert METRICS["active_nodes"].estimate([placed, refused]).mean == 6
     assert METRICS["active_nodes"].estimate([refused]) is None
     assert METRICS["infeasible_percent"].estimate([placed, refused]).mean == 50

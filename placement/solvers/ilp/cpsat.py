@@ -37,7 +37,7 @@ class Budget:
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class Solution:
     """The best values found, if any, and a proven bound: infinite if there is no solution."""
 
     values: Sequence[int] | None
@@ -53,7 +53,7 @@ def minimise(
     seed: int = 0,
     hint: Iterable[Variable] = (),
     relax: bool = False,
-) -> Outcome:
+) -> Solution:
     """Search for at most a share of the budget. Raises TimeoutError if none of it is left.
 
     `hint` names flags to try at 1 first. `relax` also uses the linear relaxation.
@@ -79,10 +79,10 @@ def minimise(
         raise ValueError(f"the problem's numbers are too large for the ILP: {model.validate()}")
     budget.charge(solver.deterministic_time)
     if status == cp_model.INFEASIBLE:
-        return Outcome(None, math.inf)
+        return Solution(None, math.inf)
     found = status != cp_model.UNKNOWN
     values = [solver.value(variable) for variable in variables] if found else None
-    return Outcome(values, solver.best_objective_bound)
+    return Solution(values, solver.best_objective_bound)
 
 
 def _translate(program: Program, budget: Budget) -> tuple[cp_model.CpModel, list[cp_model.IntVar]]:

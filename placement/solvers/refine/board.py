@@ -9,10 +9,10 @@ from placement.solvers.refine.layout import (
     UNREACHABLE_NS,
     Job,
     Layout,
+    LimitedLink,
     Pool,
     Seat,
     Site,
-    Wire,
     make_site,
 )
 
@@ -40,7 +40,7 @@ class Board:
         traffic_bps = sum(sum(chain.bandwidths_bps) for chain in chains)
         self.layout = Layout(
             {
-                hop: Wire(link.bandwidth_bps)
+                hop: LimitedLink(link.bandwidth_bps)
                 for hop, link in network.links.items()
                 if link.bandwidth_bps is not None and link.bandwidth_bps < traffic_bps
             }
@@ -62,7 +62,7 @@ class Board:
         """The seat of a valid embedding, with its own paths where bandwidth makes them matter."""
         seat = self.seat_of(job, embedding)
         assert seat is not None
-        if not self.layout.wires:
+        if not self.layout.limited:
             return seat
         links = self.network.links
         legs_ns = [

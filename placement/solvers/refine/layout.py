@@ -61,7 +61,7 @@ class Pool:
 
 
 @dataclass(eq=False, slots=True)
-class Wire:
+class LimitedLink:
     """A link that could be overbooked. It is violated when `spare` bit/s are negative."""
 
     spare: int
@@ -112,7 +112,7 @@ class Job:
         return Seat(pools, legs)
 
 
-Subject = Job | Pool | Site | Wire
+Subject = Job | Pool | Site | LimitedLink
 
 
 def make_site(node: Node, index: int, node_model: NodeModel) -> Site:
@@ -145,8 +145,8 @@ def _queueing_quotas(nanocores: int) -> list[int]:
 class Layout:
     """Applies moves, and keeps the set of what they violate."""
 
-    def __init__(self, wires: dict[tuple[str, str], Wire]) -> None:
-        self.wires = wires
+    def __init__(self, limited: dict[tuple[str, str], LimitedLink]) -> None:
+        self.limited = limited
         # A dict, because the order of a set would depend on addresses and not only on the seed.
         self.violated: dict[Subject, None] = {}
 
@@ -161,7 +161,7 @@ class Layout:
                     self._load(old, job, -size, -1)
                 if new:
                     self._load(new, job, size, 1)
-        if self.wires and job.chain.bandwidths_bps:
+        if self.limited and job.chain.bandwidths_bps:
             self._book(job, before.paths if before else (), -1)
             self._book(job, seat.paths if seat else (), 1)
         latency_ns = sum(seat.legs_ns) + sum([pool.wait_ns for pool in seat.pools]) if seat else 0
@@ -207,13 +207,13 @@ class Layout:
     def _book(self, job: Job, paths: Sequence[Path], sign: int) -> None:
         for path, demand in zip(paths, job.chain.bandwidths_bps, strict=False):
             for hop in pairwise(path) if demand else ():
-                if wire := self.wires.get(hop):
-                    wire.spare -= sign * demand
-                    if booked := wire.jobs.get(job, 0) + sign * demand:
-                        wire.jobs[job] = booked
+                if link := self.limited.get(hop):
+                    link.spare -= sign * demand
+                    if booked := link.jobs.get(job, 0) + sign * demand:
+                        link.jobs[job] = booked
                     else:
-                        del wire.jobs[job]
-                    self._mark(wire, wire.spare < 0)
+                        del link.jobs[job]
+                    self._mark(link, link.spare < 0)
 
     def _delay(self, jobs: dict[Job, int], wait_ns: float) -> None:
         if wait_ns:

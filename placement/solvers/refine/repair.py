@@ -10,7 +10,7 @@ from random import Random
 
 from placement.solvers.refine.board import Board
 from placement.solvers.refine.budget import Budget
-from placement.solvers.refine.layout import Job, Pool, Seat, Site, Subject, Wire
+from placement.solvers.refine.layout import Job, LimitedLink, Pool, Seat, Site, Subject
 from placement.solvers.refine.penalties import Move, best_run_move, level_change
 from placement.solvers.refine.traffic import Traffic
 
@@ -30,7 +30,7 @@ class Repair:
     def __init__(self, board: Board, budget: Budget, random: Random) -> None:
         self._board, self._layout = board, board.layout
         self._budget, self._random = budget, random
-        self._traffic = Traffic(board, budget) if board.layout.wires else None
+        self._traffic = Traffic(board, budget) if board.layout.limited else None
         sizes = [size for job in board.jobs for size in job.sizes]
         typical_size = sum(sizes) / len(sizes) if any(sizes) else 1.0
         self._step = 0.3 * typical_size
@@ -38,11 +38,11 @@ class Repair:
             Job: 1 / TYPICAL_LATENESS_NS,
             Pool: 1 / typical_size,
             Site: 1 / typical_size,
-            Wire: 1 / self._traffic.typical_bps if self._traffic else 0.0,
+            LimitedLink: 1 / self._traffic.typical_bps if self._traffic else 0.0,
         }
         pools = [pool for site in board.sites for pool in site.pools]
         self._subjects: list[Subject] = [*board.jobs, *board.sites, *pools]
-        self._subjects += board.layout.wires.values()
+        self._subjects += board.layout.limited.values()
         self._raised = dict.fromkeys(self._subjects)
         self._decay(0.0)
         self._sites: list[Site] = []
@@ -142,7 +142,7 @@ class Repair:
 
     def _focus(self, job: Job, subject: Subject) -> int | None:
         """One of the job's requests that weighs on the subject."""
-        if isinstance(subject, Job | Wire) or job.seat is None:
+        if isinstance(subject, Job | LimitedLink) or job.seat is None:
             return None
         pools = job.seat.pools
         return self._random.choice([i for i, p in enumerate(pools) if subject in (p, p.site)])
