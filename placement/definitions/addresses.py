@@ -34,6 +34,8 @@ def host_address(text: str) -> str | None:
     """The usual spelling of an IP or MAC address, or None if the text is neither."""
     if _MAC.fullmatch(text):
         return text.lower().replace("-", ":")
+    if "." not in text and ":" not in text:  # most names, which ip_address is slow to refuse
+        return None
     try:
         # A switch cannot match the interface of a scoped address.
         return None if "%" in text else str(ip_address(text))
@@ -99,6 +101,9 @@ def _named_number(what: str, names: Mapping[str, int], most: int) -> BeforeValid
 
 
 def _port_range(value: object) -> tuple[int, int]:
+    if isinstance(value, str) and value.isdigit():
+        port = _read_port(value)
+        return port, port
     if isinstance(value, list | tuple) and [type(end) for end in value] == [int, int]:
         value = f"{value[0]}-{value[1]}"
     if isinstance(value, list) or "," in (text := scalar(value)):

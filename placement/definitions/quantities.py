@@ -41,7 +41,7 @@ def quote(text: str) -> str:
 
 def scalar(value: object) -> str:
     """The text of a single value."""
-    if isinstance(value, dict | list | tuple):
+    if type(value) is not str and isinstance(value, dict | list | tuple):
         found = "a mapping" if isinstance(value, dict) else "a list"
         raise ValueError(f"expected a single value, found {found}; text with brackets needs quotes")
     if not (text := str(value).strip()):
@@ -69,6 +69,8 @@ def _plain_number(text: str) -> Decimal:
 
 
 def _whole_number(text: str) -> Decimal:
+    if text.isascii() and text.isdigit() and len(text) <= _LONGEST_NUMBER:
+        return Decimal(text)
     number = _plain_number(text)
     if re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", text):
         raise ValueError(

@@ -38,7 +38,10 @@ class Scope:
     live: bool = False
 
     def declares(self, name: str) -> bool:
-        return any(name in group for group in self.nodes or ())
+        for group in self.nodes or ():  # noqa: SIM110, as any() takes several times as long
+            if name in group:
+                return True
+        return False
 
     def node(self, name: str) -> str:
         if self.nodes is None or self.declares(name):
@@ -49,7 +52,9 @@ class Scope:
 
     def end(self, name: str) -> str:
         """A node, or a host's address."""
-        if self.declares(name) or (address := host_address(name)) is None:
+        if self.declares(name):
+            return name
+        if (address := host_address(name)) is None:
             return self.node(name)
         if self.live or address in self.host_addresses:
             return address

@@ -1,9 +1,11 @@
 """YAML as mappings, lists and text that remember their lines.
 
 Every scalar stays text, because only its field knows whether `010` is a name or a number. The
-tree is built from the parser's events without recursion, so limits apply as it grows.
+tree is built from the parser's events without recursion, so limits apply as it grows. Plain JSON
+on one line, as programs send it, gives the same tree by a faster parser.
 """
 
+import json
 import re
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -22,6 +24,11 @@ NO_BREAK_SPACE = "a no-break space stands where YAML needs a plain space"
 _ODD_SPACE = re.compile("(?:^ *|[:-])\u00a0")
 _TOO_DEEP = f"nesting is deeper than {MAX_DEPTH} levels"
 _MERGE_KEY = "<<"
+# YAML reads such JSON just as JSON does: printable ASCII without escapes, and no gap after a key.
+_PLAIN_JSON = re.compile(r"\{[ -\[\]-~]*\n?")
+_GAP_AFTER_KEY = re.compile(r'" +:')
+_LONGEST_JSON = 2**21  # its parser cannot be interrupted
+_LONGEST_JSON_KEY = 1_000  # YAML looks for the colon no further than 1,024 characters
 _STANDARD_TAG = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|bool|null|map|seq)")
 _Parser = yaml.CBaseLoader if yaml.__with_libyaml__ else yaml.BaseLoader
 
@@ -65,6 +72,8 @@ class _Open:
 
 def parse_documents(file: str, text: str, faults: Faults) -> List:
     """Each document of a file. Raises DefinitionError if it is not YAML, or past a limit."""
+    if documents := _parse_plain_json(text):
+        return documents
     try:
         return _Builder(file, faults).build(text)
     except yaml.MarkedYAMLError as error:
@@ -74,6 +83,44 @@ def parse_documents(file: str, text: str, faults: Faults) -> List:
         line = text.count("\n", 0, max(text.find(character), 0)) + 1
         cause = f"has the control character {character!a}; is this a text file?"
         raise refusal(file, line, cause) from None
+
+
+def _parse_plain_json(text: str) -> List | None:
+    """The one document of plain JSON. None leaves the text, and any fault in it, to YAML."""
+    if len(text) > _LONGEST_JSON or not _PLAIN_JSON.fullmatch(text) or _GAP_AFTER_KEY.search(text):
+        return None
+    try:
+        parsed = json.loads(
+            text, object_pairs_hook=tuple, parse_int=str, parse_float=str, parse_constant=str
+        )
+        return _json_list([parsed], 0)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _json_value(parsed: Any, depth: int) -> Value:
+    if depth > MAX_DEPTH:
+        raise ValueError(_TOO_DEEP)
+    if type(parsed) is tuple:
+        return _json_map(parsed, depth)
+    return _json_list(parsed, depth) if type(parsed) is list else json.dumps(parsed)
+
+
+def _json_list(items: list[Any], depth: int) -> List:
+    values = List(1)
+    values += [item if type(item) is str else _json_value(item, depth + 1) for item in items]
+    values.lines = [1] * len(values)
+    return values
+
+
+def _json_map(pairs: tuple[tuple[str, Any], ...], depth: int) -> Map:
+    mapping = Map(1)
+    for key, value in pairs:
+        if key in mapping or key == _MERGE_KEY or value == "" or len(key) > _LONGEST_JSON_KEY:
+            raise ValueError("YAML may give this key a meaning, or find fault with it")
+        mapping[key] = value if type(value) is str else _json_value(value, depth + 1)
+    mapping.lines = dict.fromkeys(mapping, 1)
+    return mapping
 
 
 class _Builder:
