@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, is_dataclass
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from operator import itemgetter
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import TYPE_CHECKING, Any, TypeVar, cast, get_args, get_origin, get_type_hints
@@ -63,7 +64,7 @@ class Client:
         return _decode(Status, self._call("GET", "/api/v1/status"))
 
     def healthy(self) -> bool:
-        """Whether a controller answers, and its threads run."""
+        """Whether a controller answers, its threads run, and its control loop has not stalled."""
         try:
             return bool(self._call("GET", "/healthz")["healthy"])
         except UnavailableError:
@@ -241,14 +242,39 @@ def _decode(kind: type[Value], answer: Any) -> Value:
 
 @functools.cache
 def _decoder(kind: Any) -> Callable[[Any], Any]:
-    """Turns JSON into a type of `controller.status`. Fields of a newer controller are skipped."""
+    """Turns JSON into a type of `controller.status`."""
     if isinstance(kind, type) and is_dataclass(kind):
-        fields = {name: _decoder(hint) for name, hint in get_type_hints(kind).items()}
-        return lambda data: kind(**{k: fields[k](v) for k, v in data.items() if k in fields})
+        return _dataclass_decoder(kind)
     if get_origin(kind) is tuple:
         item = _decoder(get_args(kind)[0])
-        return lambda data: tuple(map(item, data))
+        return tuple if item is _as_is else lambda data: tuple(map(item, data))
     if isinstance(kind, UnionType):
         (present,) = (_decoder(option) for option in get_args(kind) if option is not NoneType)
-        return lambda data: None if data is None else present(data)
-    return lambda data: data
+        if present is not _as_is:
+            return lambda data: None if data is None else present(data)
+    return _as_is
+
+
+def _dataclass_decoder(kind: type) -> Callable[[Any], Any]:
+    """Skips the fields of a newer controller; those that an older one lacks keep their defaults."""
+    fields = {name: _decoder(hint) for name, hint in get_type_hints(kind).items()}
+    nested = [(index, field) for index, field in enumerate(fields.values()) if field is not _as_is]
+    in_order = itemgetter(*fields)
+
+    def by_name(data: Any) -> Any:
+        return kind(**{key: fields[key](value) for key, value in data.items() if key in fields})
+
+    def by_position(data: Any) -> Any:  # much the faster, but it needs every field
+        try:
+            values = list(in_order(data))
+        except (KeyError, TypeError):
+            return by_name(data)
+        for index, field in nested:
+            values[index] = field(values[index])
+        return kind(*values)
+
+    return by_position if len(fields) > 1 else by_name
+
+
+def _as_is(data: Any) -> Any:
+    return data

@@ -1,18 +1,20 @@
 """The controller's status as Prometheus metrics.
 
 Every scrape reads one fresh `Status`, so a series goes when its subject does. The tables here
-also write the reference: `python -m controller.metrics` prints it.
+also write the reference: `python -m controller.metrics` prints it. `api.exposition` writes
+the text of a scrape.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, Literal, TypeVar, get_args
+from functools import partial
+from operator import attrgetter
+from typing import Any, Generic, Literal, TypeVar, get_args
 
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector
-from prometheus_client.registry import Collector
+from prometheus_client import Metric
 
-from controller.status import ChainState, ChainStatus, Status, Timing
+from controller.status import ChainState, ChainStatus, ProblemKind, Status, Timing, Traffic
 from placement.model import Constraint
 
 Subject = TypeVar("Subject")
@@ -34,6 +36,10 @@ class _Series(Generic[Subject]):
     def exposed_name(self) -> str:
         return _PREFIX + self.name + ("_total" if self.kind == "counter" else "")
 
+    def family(self) -> Metric:
+        """The metric with its name, help and type, and no sample yet."""
+        return Metric(_PREFIX + self.name, self.help, self.kind)
+
 
 @dataclass(frozen=True, slots=True)
 class _Table(Generic[Subject]):
@@ -48,7 +54,7 @@ class _Table(Generic[Subject]):
         rows = [(dict(zip(self.labels, key, strict=True)), row) for key, row in self.rows(status)]
         for series in self.series:
             name = series.exposed_name
-            metric = Metric(_PREFIX + series.name, series.help, series.kind)
+            metric = series.family()
             for labels, row in rows:
                 value = series.value(row)
                 if isinstance(value, Timing):
@@ -59,6 +65,27 @@ class _Table(Generic[Subject]):
             yield metric
 
 
+@dataclass(frozen=True, slots=True)
+class _ChainTable(Generic[Subject]):
+    """Metrics of every chain, whose first label is its name.
+
+    `parts` has each value of the other labels, and what picks its subject out of a chain.
+    """
+
+    labels: Labels
+    parts: Mapping[Labels, Callable[[ChainStatus], Subject]]
+    series: Sequence[_Series[Subject]]
+    section: str = "Chains"
+
+    def collect(self, status: Status) -> Iterator[Metric]:
+        return _Table(self.section, self.labels, self._rows, self.series).collect(status)
+
+    def _rows(self, status: Status) -> Iterator[tuple[Labels, Subject]]:
+        for chain in status.chains:
+            for others, pick in self.parts.items():
+                yield (chain.name, *others), pick(chain)
+
+
 def _seconds(milliseconds: float | None) -> float | None:
     return None if milliseconds is None else milliseconds / 1000
 
@@ -67,10 +94,8 @@ def _bytes(bits: int | None) -> float | None:
     return None if bits is None else bits / 8
 
 
-def _states(status: Status) -> Iterator[tuple[Labels, bool]]:
-    for chain in status.chains:
-        for state in get_args(ChainState):
-            yield (chain.name, state), chain.state == state
+def _is_in(state: ChainState, chain: ChainStatus) -> bool:
+    return chain.state == state
 
 
 def _state_counts(status: Status) -> Iterator[tuple[Labels, int]]:
@@ -78,10 +103,9 @@ def _state_counts(status: Status) -> Iterator[tuple[Labels, int]]:
     return (((state,), counts[state]) for state in get_args(ChainState))
 
 
-def _causes(chain: ChainStatus) -> Iterator[tuple[Labels, float | None]]:
-    yield (chain.name, "propagation"), chain.propagation_ms
-    yield (chain.name, "context_switch"), chain.context_switch_ms
-    yield (chain.name, "upscaling"), chain.upscaling_ms
+def _problem_counts(status: Status) -> Iterator[tuple[Labels, int]]:
+    counts = Counter(problem.kind for problem in status.problems)
+    return (((kind,), counts[kind]) for kind in dict.fromkeys([*get_args(ProblemKind), *counts]))
 
 
 def _rejections(status: Status) -> Iterator[tuple[Labels, int]]:
@@ -131,10 +155,12 @@ _INSTANCES = _Table("Instances", ("vnf", "node"),
     _Series("instance_bytes", "Bytes that the switch sent into the instance.",
             lambda i: i.traffic.bytes, "counter"),
 ])
-_CHAIN_STATES = _Table("Chains", ("chain", "state"), _states, [
+_CHAIN_STATES = _ChainTable(("chain", "state"), {
+    (state,): partial(_is_in, state) for state in get_args(ChainState)
+}, [
     _Series("chain_state", "1 for the chain's present state, 0 for the others.", float),
 ])
-_CHAINS = _Table("Chains", ("chain",), lambda status: (((c.name,), c) for c in status.chains), [
+_CHAINS: _ChainTable[ChainStatus] = _ChainTable(("chain",), {(): lambda chain: chain}, [
     _Series("chain_latency_seconds", "Modelled one-way latency, while the chain is placed.",
             lambda c: _seconds(c.latency_ms)),
     _Series("chain_max_latency_seconds", "The chain's latency bound.",
@@ -146,15 +172,15 @@ _CHAINS = _Table("Chains", ("chain",), lambda status: (((c.name,), c) for c in s
     _Series("chain_dropped_bytes", "Bytes dropped while the chain was not served.",
             lambda c: c.dropped.bytes, "counter"),
 ])
-_CHAIN_CAUSES = _Table("Chains", ("chain", "cause"),
-                       lambda status: (row for c in status.chains for row in _causes(c)), [
+_CHAIN_CAUSES = _ChainTable(("chain", "cause"), {
+    (cause,): attrgetter(f"{cause}_ms") for cause in ("propagation", "context_switch", "upscaling")
+}, [
     _Series("chain_latency_component_seconds",
             "Modelled latency by cause: propagation, context_switch or upscaling.", _seconds),
 ])
-_CHAIN_TRAFFIC = _Table("Chains", ("chain", "direction"), lambda status: (
-    row for c in status.chains
-    for row in (((c.name, "forward"), c.forward), ((c.name, "reply"), c.reply))
-), [
+_CHAIN_TRAFFIC: _ChainTable[Traffic] = _ChainTable(("chain", "direction"), {
+    (direction,): attrgetter(direction) for direction in ("forward", "reply")
+}, [
     _Series("chain_packets", "Packets that entered the chain: forward or reply.",
             lambda traffic: traffic.packets, "counter"),
     _Series("chain_bytes", "Bytes that entered the chain: forward or reply.",
@@ -210,33 +236,28 @@ _STATE_COUNTS = _Table("Controller", ("state",), _state_counts, [
 _REJECTIONS = _Table("Controller", ("reason",), _rejections, [
     _Series("rejections", "Chains rejected, by the constraint that failed.", float, "counter"),
 ])
-_TABLES = (_NODES, _INSTANCES, _CHAIN_STATES, _CHAINS, _CHAIN_CAUSES, _CHAIN_TRAFFIC, _LINKS,
-           _CONTROLLER, _STATE_COUNTS, _REJECTIONS)
+_PROBLEMS = _Table("Controller", ("kind",), _problem_counts, [
+    _Series("problems", "What is wrong now, by kind: store, switch, rules or internal.", float),
+])
 # fmt: on
 
-
-class _StatusCollector(Collector):
-    def __init__(self, read_status: Callable[[], Status]) -> None:
-        self._read_status = read_status
-
-    def collect(self) -> Iterator[Metric]:
-        status = self._read_status()
-        for table in _TABLES:
-            yield from table.collect(status)
-
-
-def create_registry(read_status: Callable[[], Status]) -> CollectorRegistry:
-    """Our metrics, and the standard ones of a process."""
-    registry = CollectorRegistry()
-    registry.register(_StatusCollector(read_status))
-    ProcessCollector(registry=registry)
-    return registry
+CHAIN_TABLES: Sequence[_ChainTable[Any]] = (_CHAIN_STATES, _CHAINS, _CHAIN_CAUSES, _CHAIN_TRAFFIC)
+TABLES: Sequence[_Table[Any] | _ChainTable[Any]] = (
+    _NODES,
+    _INSTANCES,
+    *CHAIN_TABLES,
+    _LINKS,
+    _CONTROLLER,
+    _STATE_COUNTS,
+    _REJECTIONS,
+    _PROBLEMS,
+)
 
 
 def reference() -> str:
     """Every metric, as Markdown tables."""
     sections: dict[str, str] = {}
-    for table in _TABLES:
+    for table in TABLES:
         head = f"## {table.section}\n\n| Metric | Type | Labels | Meaning |\n|---|---|---|---|\n"
         labels = ", ".join(f"`{label}`" for label in table.labels)
         sections[table.section] = sections.get(table.section, head) + "".join(

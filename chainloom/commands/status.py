@@ -67,6 +67,9 @@ def _headlines(status: Status) -> Iterator[str]:
         f"{output.count(len(status.instances), 'instance')} on "
         f"{output.count(sum(node.active for node in status.nodes), 'node')}."
     )
+    for problem in status.problems:
+        yield f"Problem ({problem.kind}) with {problem.subject}: {problem.message}"
+        yield f"  Remedy: {problem.remedy}"
     for ends in (ends for ends, up in cables.items() if not up):
         yield "Link down: " + " - ".join(f"{node} port {port}" for node, port in sorted(ends))
     if status.reload and not status.reload.ok:

@@ -3,18 +3,19 @@
 from importlib.metadata import version
 
 from fastapi import APIRouter, FastAPI, Request, Response
-from prometheus_client.exposition import choose_encoder
+from fastapi.responses import StreamingResponse
 from starlette.types import ASGIApp
 
 from controller.api.errors import Refusal, handle_errors
+from controller.api.exposition import Exposition
 from controller.api.guard import Access, Guard
 from controller.api.routes import change_routes, read_routes
-from controller.metrics import create_registry
 from controller.service import Service, UnavailableError
 from controller.web import add_page
 
 
 def create_app(service: Service, access: Access) -> ASGIApp:
+    """All that the controller serves over HTTP, behind its guard."""
     app = FastAPI(
         title="Chainloom",
         summary="Places service function chains, and steers packets through them.",
@@ -34,13 +35,15 @@ def create_app(service: Service, access: Access) -> ASGIApp:
 
 def _monitoring_routes(service: Service) -> APIRouter:
     router = APIRouter(tags=["Monitor"])
-    registry = create_registry(service.status)
+    exposition = Exposition()
 
     @router.get("/healthz")
     async def health() -> dict[str, bool]:
-        """200 while the controller's threads run, else 503."""
+        """200 while the controller's threads run and its control loop has not stalled, else 503."""
         if not service.healthy():
-            raise UnavailableError("a thread of the controller has stopped")
+            raise UnavailableError(
+                "the control loop has stalled, or a thread has stopped; see the log"
+            )
         return {"healthy": True}
 
     @router.get("/readyz")
@@ -53,7 +56,7 @@ def _monitoring_routes(service: Service) -> APIRouter:
     @router.get("/metrics", response_class=Response)
     def metrics(request: Request) -> Response:
         """Metrics for Prometheus."""
-        encode, content_type = choose_encoder(request.headers.get("accept", ""))
-        return Response(encode(registry), headers={"Content-Type": content_type})
+        content_type, text = exposition.scrape(service.status(), request.headers.get("accept", ""))
+        return StreamingResponse(text, headers={"Content-Type": content_type})
 
     return router

@@ -5,12 +5,14 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, Field, IPvAnyAddress
 from starlette.datastructures import UploadFile
 
 from controller.api.errors import Refusal
 from controller.api.guard import Access, from_loopback
+from controller.api.status_json import status_json
 from controller.api.token import sign
 from controller.service import RequestError, Service
 from controller.status import Outcome, PacketDescription, ProbeResult, Status, Trace
@@ -49,10 +51,10 @@ def read_routes(service: Service, access: Access) -> APIRouter:
     """The routes that change nothing."""
     router = APIRouter(tags=["Read"], dependencies=[Depends(_nothing_unexpected)])
 
-    @router.get("/status")
-    def status() -> Status:
-        """Nodes, links, hosts, instances and chains, with their costs and traffic."""
-        return service.status()
+    @router.get("/status", response_model=Status)
+    def status() -> Response:
+        """Nodes, links, hosts, instances and chains, with their costs and traffic; and problems."""
+        return StreamingResponse(status_json(service.status()), media_type="application/json")
 
     @router.get("/placement")
     def placement() -> dict[str, Any]:

@@ -1,4 +1,15 @@
-"""The live page: static files, Plotly.js from its Python package, and the map's layout."""
+"""The live page. It is static files that call the API, with Plotly.js from its Python package.
+
+`add_page` serves it, and `layout` says where each node goes on the map. In `static/`:
+
+    index.html, *.css             the frame and the styles
+    main.js                       polls the status, shows the banner, and has each panel draw
+    list.js, detail.js            the chains, and the selected chain or node
+    map.js, charts.js             the network, and figures over time
+    editor.js                     the YAML box
+    api.js                        requests and the token
+    dom.js, format.js, theme.js   elements, numbers and colours
+"""
 
 from importlib.resources import files
 from pathlib import Path
@@ -13,6 +24,7 @@ _STATIC = Path(__file__).with_name("static")
 
 
 def add_page(app: FastAPI, service: Service) -> None:
+    """Serve the page at /, with its files and the map's layout."""
     router = APIRouter(include_in_schema=False)
 
     @router.get("/")

@@ -90,6 +90,21 @@ tests:
               summary: A followed file has a fault, so the last good definitions stay in force
       - {alertname: ChainloomReloadFailed, eval_time: 3m, exp_alerts: []}
 
+  - name: a problem that lasts, but not one that passes
+    interval: 30s
+    input_series:
+      - {series: 'chainloom_problems{kind="store"}', values: 0 1 1 1 0}
+      - {series: 'chainloom_problems{kind="switch"}', values: 0 2 0 1 0}
+      - {series: 'chainloom_problems{kind="rules"}', values: 0x4}
+    alert_rule_test:
+      - alertname: ChainloomProblem
+        eval_time: 90s
+        exp_alerts:
+          - exp_labels: {kind: store, severity: critical}
+            exp_annotations:
+              summary: The controller has a problem of kind store; chainloom status gives the remedy
+      - {alertname: ChainloomProblem, eval_time: 2m, exp_alerts: []}
+
   - name: controller down, but not another job
     interval: 30s
     input_series:

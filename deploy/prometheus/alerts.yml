@@ -49,6 +49,13 @@ groups:
         annotations:
           summary: A followed file has a fault, so the last good definitions stay in force
 
+      - alert: ChainloomProblem
+        expr: chainloom_problems > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The controller has a problem of kind {{ $labels.kind }}; chainloom status gives the remedy
+
       # While this fires, the other alerts have no data.
       - alert: ChainloomControllerDown
         expr: up{job="chainloom"} == 0

@@ -26,6 +26,7 @@ from controller.status import (
     Outcome,
     PacketDescription,
     ProbeResult,
+    ProblemStatus,
     Reload,
     Status,
     Timing,
@@ -80,6 +81,11 @@ STATUS = Status(
     chains=(SHOP, FAR),
     activity=Activity(4, {"latency": 2}, Timing(6, 0.03), Timing(4, 0.2), Timing(1, 0.5), 1, 99, 8),
     reload=Reload(False, 1_700_000_000.0, "net.yaml:3: cores: must not be negative"),
+)
+PROBLEMS = (
+    ProblemStatus("store", "state.db", "the disk is full", "free some space"),
+    ProblemStatus("switch", HOSTILE, "it does not answer", "look at <b>its</b> log"),
+    ProblemStatus("switch", "b", "it reconnects too often", "look at its log"),
 )
 ADDED = Outcome(True, True, (Change("shop", "add", SHOP),), (), ("a",), 0.001, 0.2, 0.004)
 REFUSED = Outcome(False, False, (Change("shop", "add", SHOP), Change(HOSTILE, "add", FAR)), (), ())

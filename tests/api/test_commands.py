@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from chainloom.cli import cli
 from controller.status import Change, Outcome, PacketDescription, Trace, TraceStep
-from tests.api.support import FAR, HOSTILE, REFUSED, SHOP, SHOP_YAML, STATUS
+from tests.api.support import FAR, HOSTILE, PROBLEMS, REFUSED, SHOP, SHOP_YAML, STATUS
 
 
 @pytest.fixture
@@ -104,6 +104,14 @@ def test_status_shows_what_is_wrong(run):
     assert result.exit_code == 0
     for text in (FAR.reason, STATUS.reload.error, "Link down: a port 1 - b port 2", "10.0.0.1"):
         assert text in result.stdout
+
+
+def test_status_puts_problems_and_their_remedies_above_the_tables(run, service):
+    service.state = replace(STATUS, problems=(*PROBLEMS, replace(PROBLEMS[0], message="\x1b[2J")))
+    top = run("status").stdout.partition("\n\n")[0]
+    assert "Problem (store) with state.db: the disk is full\n  Remedy: free some space\n" in top
+    assert all(each.subject in top and each.remedy in top for each in PROBLEMS)
+    assert "\x1b" not in top
 
 
 def test_status_of_one_chain(run):

@@ -1,14 +1,19 @@
 """What /metrics says, read back with Prometheus's own parser and linter."""
 
+import re
 import subprocess
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from prometheus_client.exposition import choose_encoder
 from prometheus_client.parser import text_string_to_metric_families
 
-from controller.metrics import reference
-from tests.api.support import HOSTILE, SHOP, STATUS
+from controller.api import exposition
+from controller.metrics import TABLES, reference
+from controller.status import Traffic
+from tests.api.support import FAR, HOSTILE, PROBLEMS, SHOP, STATUS
 
 
 def scrape(served):
@@ -76,6 +81,61 @@ def test_series_go_with_their_subject(served, service):
     assert before.keys() - scrape(served).keys() == {
         key for key in before if "shop" in key or "NAT" in key
     }
+
+
+def test_problems_are_counted_by_kind_from_zero(served, service):
+    service.state = replace(STATUS, problems=PROBLEMS)
+    counts = {key[1]: value for key, value in scrape(served).items() if key[0] == "problems"}
+    assert counts == {"store": 1, "switch": 2, "rules": 0, "internal": 0}
+
+
+def families(text):
+    """The text of each of our metrics, in any order. The process's change as they are read."""
+    parts = re.split(rb"(?m)^(?=# HELP |# EOF)", text)
+    return sorted(part for part in parts if not part.startswith(b"# HELP process_"))
+
+
+ODD_NAMES = ["São\nPaulo", "a\\", '\\"', "\\n", "%s {0}", "\0", "# EOF\n", '"} 1', "\U0001f517"]
+ODD_CHAINS = (
+    FAR,
+    *(replace(SHOP, name=name) for name in ODD_NAMES),
+    replace(SHOP, latency_ms=1e-9, upscaling_ms=0.0, forward=Traffic(10**7, 2**63 + 1)),
+)
+MANY_CHAINS = tuple(replace(FAR, name=f"c{index}") for index in range(1_001))
+
+
+@pytest.mark.parametrize("chains", [(), ODD_CHAINS, MANY_CHAINS], ids=["none", "odd", "many"])
+@pytest.mark.parametrize(
+    "accept",
+    [
+        "*/*",
+        "text/plain;version=1.0.0;escaping=allow-utf-8",
+        "text/plain;version=1.0.0;escaping=dots",
+        "application/openmetrics-text",
+        "application/openmetrics-text;version=1.0.0;escaping=values,text/plain;q=0.5",
+    ],
+)
+def test_the_text_is_what_prometheus_client_would_write(served, service, accept, chains):
+    service.state = replace(STATUS, chains=chains)
+    metrics = [metric for table in TABLES for metric in table.collect(service.state)]
+    encode, content_type = choose_encoder(accept)
+    expected = encode(SimpleNamespace(collect=lambda: metrics))
+    for _ in ("written", "remembered"):
+        answer = served.get("/metrics", accept=accept)
+        assert answer.headers["content-type"] == content_type
+        assert families(answer.body) == families(expected)
+        assert answer.body.endswith(b"# EOF\n") == ("openmetrics" in accept)
+        assert b"resident" in answer.body
+
+
+def test_only_a_chain_that_changed_is_written_again(served, service, monkeypatch):
+    scrape(served)
+    written, write = [], exposition._write
+    monkeypatch.setattr(exposition, "_write", lambda chain: written.append(chain) or write(chain))
+    busier = replace(SHOP, forward=Traffic(101, 151_500))
+    service.state = replace(STATUS, chains=(busier, FAR))
+    assert scrape(served)["chain_packets_total", "shop", "forward"] == 101
+    assert written == [busier]
 
 
 def test_promtool_finds_nothing_to_say(served, service):

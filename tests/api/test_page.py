@@ -16,6 +16,7 @@ from tests.api.support import (
     ADDED,
     FAR,
     HOSTILE,
+    PROBLEMS,
     REFUSED,
     SHOP,
     SHOP_YAML,
@@ -80,6 +81,18 @@ def test_the_page_shows_the_status_and_follows_it(page, served, service, monkeyp
     page.wait_for("#notice", "internal error")
     monkeypatch.undo()
     page.wait_for("#health", "live")
+
+
+def test_the_banner_shows_problems_as_text_while_they_last(page, served, service):
+    service.state = replace(STATUS, problems=PROBLEMS)
+    page.open(served.url)
+    banner = page.text("#notice")
+    for each in PROBLEMS:
+        assert all(text in banner for text in (each.subject, each.message, each.remedy))
+    assert STATUS.reload.error in banner
+    assert page.texts("#notice *") == []
+    service.state = replace(STATUS, reload=None)
+    eventually(lambda: not page.find("#notice").is_displayed(), "the banner to go")
 
 
 def test_the_yaml_box(page, served, service):

@@ -1,9 +1,10 @@
 """The HTTP API as curl sees it, and the client on top of it."""
 
+import json
 import socket
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import pytest
 
@@ -12,7 +13,7 @@ from controller.service import NotFoundError, RequestError, UnavailableError
 from controller.status import PacketDescription
 from placement.reader import DefinitionError, Source, read_sources
 from placement.solvers import solve
-from tests.api.support import ADDED, DELIVERED, HOSTILE, REFUSED, SHOP_YAML, STATUS
+from tests.api.support import ADDED, DELIVERED, HOSTILE, PROBLEMS, REFUSED, SHOP, SHOP_YAML, STATUS
 
 BAD_YAML = SHOP_YAML + "  - {name: calls, from: a, to: b, service: voip, users: -1}\n"
 
@@ -23,6 +24,29 @@ def test_values_cross_the_wire_unchanged(served, service):
     assert client.apply_text(SHOP_YAML) == ADDED
     assert client.trace_chain(HOSTILE, reply=True) == DELIVERED
     assert client.probe() == service.probes
+
+
+@pytest.mark.parametrize("count", [0, 1, 250, 251, 700])
+def test_a_status_of_any_size_arrives_whole(served, service, count):
+    chains = tuple(replace(SHOP, name=f"São {index}") for index in range(count))
+    service.state = replace(STATUS, framework='"chains":[]', chains=chains, problems=PROBLEMS)
+    answer = served.get("/api/v1/status")
+    assert answer.headers["content-type"] == "application/json"
+    assert answer.json == json.loads(json.dumps(asdict(service.state)))
+    assert Client(served.url).status() == service.state
+
+
+def test_the_client_reads_the_status_of_an_older_or_a_newer_controller(served, monkeypatch):
+    newer = served.get("/api/v1/status").json | {"weather": "fine"}
+    older = {key: value for key, value in newer.items() if key not in ("weather", "problems")}
+    client = Client(served.url)
+    for answer in (older, newer):
+        monkeypatch.setattr(client, "_call", lambda *_, answer=answer: answer)
+        assert client.status() == STATUS
+    for answer in ([], {"ready": True}, newer | {"chains": [None]}):
+        monkeypatch.setattr(client, "_call", lambda *_, answer=answer: answer)
+        with pytest.raises(RequestError, match="the answer is not a controller's Status"):
+            client.status()
 
 
 def test_arguments_cross_the_wire_unchanged(served, service):

@@ -79,10 +79,17 @@ async function fetchStatus() {
   return fresh;
 }
 
+function notices() {
+  const lines = status.problems.map(
+    ({ kind, subject, message, remedy }) => `Problem (${kind}) with ${subject}: ${message}\n  Remedy: ${remedy}`,
+  );
+  if (status.reload?.ok === false) lines.push("The last good definitions stay in force.", status.reload.error);
+  return lines;
+}
+
 function showStatus(fresh) {
   status = fresh;
-  const notice = status.reload?.ok === false ? `The last good definitions stay in force.\n${status.reload.error}` : "";
-  report(...(status.ready ? ["good", "live"] : ["warn", "waiting for switches"]), notice);
+  report(...(status.ready ? ["good", "live"] : ["warn", "waiting for switches"]), notices().join("\n"));
   record(status);
   suggest(status);
   draw();

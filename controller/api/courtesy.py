@@ -1,0 +1,8 @@
+"""Keeps a long answer from delaying the controller's other threads."""
+
+import time
+
+
+def give_way() -> None:
+    """Offer the interpreter lock. A push would otherwise wait 5 ms for it each time it wakes."""
+    time.sleep(0)
