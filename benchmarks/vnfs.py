@@ -7,7 +7,9 @@ import itertools
 import socket
 import struct
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,6 +28,7 @@ from placement.definitions import Definitions
 BUILT_IN = ("NAT", "FW", "TM", "IDPS", "WOC", "VOC")
 BRIDGES = 10
 FRAMES = 200
+CONNECTIONS = 40_000
 
 
 def instances(count: int) -> list[InstanceSpec]:
@@ -75,13 +78,34 @@ def changes(settings: Settings) -> Iterator[Figure]:
         yield Figure(f"Instances: {step}", min(each[step] for each in rounds), "ms")
 
 
-def full_size_frame() -> bytes:
+def full_size_frame(source_port: int = 4000) -> bytes:
     macs = tags.slot_mac(1) + tags.ServiceTag(1, False, 0).mac
     start = struct.pack("!BBHIBB", 0x45, 0, 1500, 0, 64, socket.IPPROTO_UDP)
     addresses = bytes([10, 0, 0, 1, 10, 0, 0, 2])
     checksum = (-int.from_bytes(start + addresses) % 0xFFFF).to_bytes(2)
-    udp = struct.pack("!HHHH", 4000, 5000, 1480, 0) + (b"Some plain text. " * 99)[:1472]
+    udp = struct.pack("!HHHH", source_port, 5000, 1480, 0) + (b"Some plain text. " * 99)[:1472]
     return bytes.fromhex(macs.replace(":", "") + "0800") + start + checksum + addresses + udp
+
+
+def forgetting(settings: Settings) -> Iterator[Figure]:
+    """Release a busy NAT slot, while another thread notes how late it wakes."""
+    runtime, [nat] = open_runtime(settings), instances(1)
+    # Too many to flush one by one, they take the same way as on a kernel without that flush.
+    for label, slots in (("a slot", [1]), ("1,000 slots", range(1, 1001))):
+        ensure_ms(runtime, [replace(nat, nat_slots=frozenset(slots))])
+        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as sender:
+            sender.bind((Names(settings.state_dir).of(nat.id).inside_port, 0))
+            for port in range(1024, 1024 + CONNECTIONS):
+                sender.send(full_size_frame(port))
+        if len(runtime.connections(nat.id)) != CONNECTIONS:
+            raise SystemExit("the NAT did not track every connection")
+        with ThreadPoolExecutor(1) as pool:
+            release, naps = pool.submit(ensure_ms, runtime, [nat]), [1.0]
+            while not release.done():
+                naps.append(milliseconds(lambda: time.sleep(0.001)))
+        yield Figure(f"Release {label} with {CONNECTIONS:,} connections", release.result(), "ms")
+        yield Figure("  the longest delay to another thread", max(naps) - 1, "ms")
+    runtime.ensure(())
 
 
 def frame_microseconds(entrance: str, way_out: str) -> float:
@@ -122,7 +146,7 @@ def frames(settings: Settings) -> Iterator[Figure]:
 def main() -> None:
     if state_dir := sys.argv[1:]:
         settings = Settings(Path(*state_dir))
-        report(itertools.chain(changes(settings), frames(settings)))
+        report(itertools.chain(changes(settings), frames(settings), forgetting(settings)))
     with Sandbox() as sandbox:
         start_daemons(sandbox)
         for dpid in range(1, BRIDGES + 1):

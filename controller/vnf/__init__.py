@@ -1,4 +1,29 @@
-"""Runtimes that start, resize and stop VNF instances."""
+"""VNF instances: starting, changing, repairing and stopping them.
+
+The control loop says what is wanted, and hears what runs:
+
+    inventory    which instances are wanted, and what the runtime last said of them
+    supervisor   the thread that drives a runtime, and reports to the loop
+    runtime      what every runtime does
+    static       the runtime for instances that somebody else runs
+    netns        the runtime that makes a network namespace for each instance
+
+The netns runtime decides without waiting:
+
+    lifecycle    which job one instance needs next, and its answer meanwhile
+    crashes      when a failed instance is tried again, and when it is trusted
+
+Its jobs wait, each in a thread of its own:
+
+    instance     building, configuring and stopping one instance
+    functions/   what each kind of VNF sets up: NAT, firewall, monitor, IDPS
+    program      a user's own program; `cgroups` limits it
+    wiring       making namespaces and plugging them into bridges; `batching` shares the tools
+    records      what a later controller needs to adopt an instance
+    names        what an instance's namespace, ports and files are called
+
+They reach the machine through `ovs`, `namespaces`, `interfaces`, `netfilter/` and `tools`.
+"""
 
 from pathlib import Path
 
@@ -11,7 +36,7 @@ __all__ = ["open_runtime", "remove_instances"]
 
 
 def open_runtime(settings: Settings) -> Runtime:
-    """The runtime that the settings ask for. It changes nothing until its first `ensure`."""
+    """The runtime that the settings ask for. It changes nothing until it is told what to run."""
     if settings.runtime == "static":
         return StaticRuntime()
     return StaticRuntime(others=NetnsRuntime(settings.state_dir, settings.nat_pool))

@@ -15,18 +15,20 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Cgroups:
-    """Groups at the top of the hierarchy, where they outlive the controller's own."""
+    """Limits programs by groups at the top of the hierarchy, which outlive the controller's."""
 
     top: Path
     version: int
 
     @classmethod
     def find(cls, mount: Path = Path("/sys/fs/cgroup")) -> "Cgroups":
+        """The hierarchy that has the `cpu` controller."""
         if (mount / "cpu" / "cpu.cfs_quota_us").exists():
             return cls(mount / "cpu", 1)
         return cls(mount, 2)
 
     def existing(self) -> list[str]:
+        """The groups of instances, whichever controller made them."""
         return [path.name for path in self.top.glob("chainloom-*")]
 
     def add(self, name: str, pid: int, *, quietly: bool = False) -> None:
@@ -58,6 +60,7 @@ class Cgroups:
                 logger.warning("%s keeps its previous CPU limit: %s", name, error)
 
     def members(self, name: str) -> set[int]:
+        """The ids of a group's processes; none if it does not exist."""
         try:
             listed = (self.top / name / "cgroup.procs").read_text().split()
         except OSError:
@@ -65,5 +68,6 @@ class Cgroups:
         return {int(pid) for pid in listed} - {0}  # 0: in another PID namespace
 
     def remove(self, name: str) -> None:
+        """Delete a group, if it exists and is empty."""
         with suppress(OSError):
             (self.top / name).rmdir()

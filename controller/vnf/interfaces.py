@@ -1,6 +1,11 @@
-"""Settings of network interfaces in the calling thread's namespace, without a subprocess."""
+"""Settings of network interfaces in the calling thread's namespace, without a subprocess.
+
+`pyroute2` 0.9 took 96 ms to check the links of 60 instances, which is done five times a second.
+`link_fault` takes 1 ms.
+"""
 
 import array
+import errno
 import fcntl
 import socket
 import struct
@@ -33,7 +38,7 @@ def silence(name: str) -> None:
 
 
 def bring_up(name: str) -> None:
-    """Up, with no ARP, no multicast and no offloads.
+    """Bring an interface up, with no ARP, no multicast and no offloads.
 
     The userspace datapath and programs on packet sockets take frames as they come, so these
     must have their checksums and fit the MTU. Segmentation offload goes with checksum offload.
@@ -47,8 +52,13 @@ def bring_up(name: str) -> None:
 
 
 def alias(name: str) -> str:
-    """The free text that the kernel keeps with an interface."""
-    [link] = _ask_about(name, _GET_LINK)
+    """The free text that the kernel keeps with an interface; empty if that is missing."""
+    try:
+        [link] = _ask_about(name, _GET_LINK)
+    except OSError as error:
+        if error.errno == errno.ENODEV:
+            return ""
+        raise
     text = netlink.parse_attributes(link[len(_LINK_HEADER) :]).get(_ALIAS, b"")
     return text.rstrip(b"\0").decode(errors="replace")
 

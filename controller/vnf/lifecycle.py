@@ -15,8 +15,9 @@ from controller.vnf.crashes import CrashHistory
 from controller.vnf.functions import Function, function_for
 from controller.vnf.instance import Instance
 from controller.vnf.netfilter import conntrack
-from controller.vnf.tools import InstanceError, explain, is_expected
-from controller.vnf.wiring import Wiring
+from controller.vnf.tools import explain, is_expected
+from controller.vnf.wiring import Place, Wiring
+from placement.definitions import VnfDefinition
 
 # Runs a job in the background, and sees to it that `advance` is called after its end.
 Launch = Callable[["Lifecycle", Callable[[], None]], Future[None]]
@@ -53,6 +54,7 @@ class Lifecycle:
         self._wiring = wiring
         self._pool = pool
         self._launch = launch
+        self._definition: VnfDefinition | None = None
         self._function: Function | None = None
         self._history = CrashHistory()
         self._job: _Job | None = None
@@ -63,34 +65,30 @@ class Lifecycle:
 
     def want(self, spec: InstanceSpec | None) -> None:
         """Note what the instance should be; None if it should go, or go again."""
-        old, now = self.spec, time.monotonic()
-        if spec is None:
-            self._history.stopped(now)
-            self.answer = None
-        elif old is None or spec.definition is not old.definition:
-            function = function_for(spec.definition, self._pool)
-            if changed := function != self._function:
-                self._function, self._history, self.answer = function, CrashHistory(), None
-            if (changed or old is None) and self._job is None and self._is_built():
-                self._history.started(now)
-        if old:
+        if old := self.spec:
             self.clearing |= old.nat_slots - spec.nat_slots if spec else old.nat_slots
+        if spec is None:
+            self._history.stopped(time.monotonic())
+            self._definition = self.answer = None
         self.spec, self._removed = spec, False
 
     def advance(self) -> None:
         """Take in the job that has ended, start the next one, and update `answer`."""
+        if self.spec and self.spec.definition is not self._definition:
+            self._redefine(self.spec.definition)
         if self._job and self._job.outcome.done():
             self._conclude(self._job)
+        place = self._place()
         if self._job is None:
             if fault := self._fault():
                 self._fail(fault)
-            if task := self._next_task():
+            if task := self._next_task(place):
                 self._begin(task)
             elif self.spec and self._is_built():
                 self.instance.resize(self.spec)
                 self.instance.files.catch_up()
         self._clear_slots()
-        self.answer = self._current_answer()
+        self.answer = self._current_answer(place)
 
     def trouble(self) -> str | None:
         """Why `advance` would change something, if it would."""
@@ -98,18 +96,28 @@ class Lifecycle:
             return None
         if fault := self._fault():
             return fault
-        if self._next_task() is None and self._current_answer() == self.answer:
+        place = self._place()
+        if self._next_task(place) is None and self._current_answer(place) == self.answer:
             return None
         if isinstance(self.answer, str):
             return self.answer
-        return self._obstacle() or "its port was removed from the switch"
+        return place.obstacle or "its port was removed from the switch"
 
     def is_over(self) -> bool:
         """Whether it is gone, and has no failures to answer for if it is wanted again."""
         gone = self._removed and self._forgetting is None
         return gone and not self._history.worth_remembering(time.monotonic())
 
-    def _next_task(self) -> _Task | None:
+    def _redefine(self, definition: VnfDefinition) -> None:
+        """A definition that sets up the same as the last one keeps its answer and history."""
+        function = function_for(definition, self._pool)
+        if changed := function != self._function:
+            self._function, self._history, self.answer = function, CrashHistory(), None
+        if (changed or self._definition is None) and self._job is None and self._is_built():
+            self._history.started(time.monotonic())
+        self._definition = definition
+
+    def _next_task(self, place: Place) -> _Task | None:
         if self.spec is None or self._function is None:
             return None if self._removed else _Task.REMOVE
         if self._spoilt:
@@ -117,7 +125,7 @@ class Lifecycle:
         built = self._is_built()
         if built and not self.instance.has_policy(self._function):
             return _Task.CONFIGURE
-        if (built and self._ports()) or self._is_backing_off() or self._obstacle():
+        if (built and place.ports) or self._is_backing_off() or place.obstacle:
             return None
         return _Task.ATTACH if built else _Task.BUILD
 
@@ -150,11 +158,13 @@ class Lifecycle:
         if error and not is_expected(error):
             logger.error("%s: a job failed", self.instance.names.namespace, exc_info=error)
         if job.task in (_Task.SCRAP, _Task.REMOVE):
-            self._spoilt, self.clearing = False, frozenset()
+            self._spoilt = False
             self._removed = job.task is _Task.REMOVE and self.spec is None
             if error:
                 logger.warning("%s was not removed: %s", self.instance.names.namespace, error)
-                self._wiring.left_ports = True
+                self._wiring.has_leftovers = True
+            else:
+                self.clearing = frozenset()
         elif error is None:
             if job.task is _Task.BUILD and self.spec:
                 self._history.started(time.monotonic())
@@ -189,18 +199,16 @@ class Lifecycle:
             work = partial(conntrack.forget, self.instance.namespace, self.clearing)
             self._forgetting = self.clearing, self._launch(self, work)
 
-    def _current_answer(self) -> InstancePorts | str | None:
+    def _current_answer(self, place: Place) -> InstancePorts | str | None:
         if self.spec is None:
             return None
         complaint = self._history.complaint
         if self._job:
             # A known failure stands through the next try, so that its chains do not flap.
             return complaint if self._is_backing_off() or self.answer == complaint else None
-        ports = self._ports() if self._is_built() else None
-        if ports and not self._history.on_probation(time.monotonic()):
-            return ports
-        # With neither, the switch changed during this very step, and the next one acts on it.
-        return self._obstacle() or complaint or "it is not attached to its switch"
+        if place.ports and self._is_built() and not self._history.on_probation(time.monotonic()):
+            return place.ports
+        return place.obstacle or complaint
 
     def _is_built(self) -> bool:
         function = self._function
@@ -212,15 +220,5 @@ class Lifecycle:
     def _fault(self) -> str | None:
         return self.instance.fault() if self.spec and self._is_built() else None
 
-    def _ports(self) -> InstancePorts | None:
-        assert self.spec
-        return self._wiring.ports(self.instance.names, self.spec.dpid)
-
-    def _obstacle(self) -> str | None:
-        """Why the instance has no bridge to attach to, if so."""
-        assert self.spec
-        try:
-            self._wiring.bridge(self.spec.dpid)
-        except InstanceError as error:
-            return str(error)
-        return None
+    def _place(self) -> Place:
+        return self._wiring.place(self.instance.names, self.spec.dpid) if self.spec else Place()

@@ -1,6 +1,8 @@
 """Named network namespaces, each joined to the controller's by two veth pairs.
 
 The name is a mount under /run/netns, which keeps a namespace alive with no process in it.
+One `ip` process makes or deletes a whole batch, outside the interpreter. `pyroute2` would work
+inside it, at 0.8 ms for even the query of a link, and takes 0.14 s and 9 MB to import.
 """
 
 import ctypes
@@ -21,10 +23,13 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 @dataclass(frozen=True, slots=True)
 class Namespace:
+    """A named network namespace, which may or may not exist, and ways to act inside it."""
+
     name: str
 
     @property
     def path(self) -> str:
+        """The file that stands for it."""
         return f"{_DIRECTORY}/{self.name}"
 
     def inode(self) -> int | None:
@@ -48,6 +53,7 @@ class Namespace:
                 _join(home.fileno())
 
     def ip(self, *commands: str, version: int = 4) -> None:
+        """Run `ip` commands inside, for this version of IP. The first that fails ends them."""
         self._run(["ip", f"-{version}", "-batch", "-"], "\n".join(commands) + "\n")
 
     def nft(self, script: str) -> None:

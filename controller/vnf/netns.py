@@ -41,22 +41,22 @@ class NetnsRuntime(Runtime):
         # and those that failed lately, which do not start afresh if they are wanted again.
         self._known: dict[tuple[str, str], Lifecycle] = {}
         self._jobs: dict[Future[None], Lifecycle] = {}
+        self._due: dict[Lifecycle, None] = {}  # an ordered set, of those to advance
         self._errors: dict[InstanceId, str] = {}
         self._wake: Callable[[], None] = lambda: None
         self._swept = False
 
     def reconcile(self, specs: Specs, wake: Callable[[], None], *, poll: bool) -> Progress:
         self._wake = wake
-        if specs or self._wanted or not self._swept or self._wiring.left_ports:
+        if specs or self._wanted or not self._swept or self._wiring.has_leftovers:
             self._wiring.switch.look()
-        due = {self._jobs.pop(job): None for job in list(self._jobs) if job.done()}
-        due |= dict.fromkeys(self._take_up(specs))
-        sweep_again = self._wiring.left_ports and not self._wiring.switch.unreachable
+        self._due |= {self._jobs.pop(job): None for job in list(self._jobs) if job.done()}
+        self._take_up(specs)
+        sweep_again = self._wiring.has_leftovers and not self._wiring.switch.unreachable
         if not self._swept or (poll and sweep_again):
-            due |= dict.fromkeys(self._sweep())
-        if poll:
-            due |= dict.fromkeys(self._known.values())
-        for each in due:
+            self._sweep()
+        due, self._due = self._due, {}
+        for each in list(self._known.values()) if poll else due:
             self._advance(each)
         if not self._wanted and not self._jobs:
             self._wiring.switch.close()
@@ -87,22 +87,21 @@ class NetnsRuntime(Runtime):
             each.instance.files.catch_up()
         self._wiring.switch.close()
 
-    def _take_up(self, specs: Specs) -> list[Lifecycle]:
-        """Tell the instances whose spec has changed, and give them."""
-        changed = [self._wanted.pop(key) for key in self._wanted.keys() - specs.keys()]
-        for each in changed:
-            each.want(None)
-        self._errors = {key: cause for key, cause in self._errors.items() if key in specs}
+    def _take_up(self, specs: Specs) -> None:
+        """Tell the instances whose spec has changed."""
+        for key in self._wanted.keys() - specs.keys():
+            self._errors.pop(key, None)
+            self._tell(self._wanted.pop(key), None)
         for key, spec in specs.items():
-            known = self._wanted.get(key)
-            if known is None or known.spec is not spec:
-                changed.append(self._want(known or self._find(self._names.of(key)), spec))
-        return changed
+            each = self._wanted.get(key)
+            if each is None:
+                each = self._wanted[key] = self._find(self._names.of(key))
+            if each.spec is not spec:
+                self._tell(each, spec)
 
-    def _want(self, each: Lifecycle, spec: InstanceSpec) -> Lifecycle:
-        self._wanted[spec.id] = each
+    def _tell(self, each: Lifecycle, spec: InstanceSpec | None) -> None:
         each.want(spec)
-        return each
+        self._due[each] = None
 
     def _find(self, names: InstanceNames) -> Lifecycle:
         each = self._known.get(names.ports)
@@ -113,9 +112,9 @@ class NetnsRuntime(Runtime):
             self._known[names.ports] = each
         return each
 
-    def _sweep(self) -> list[Lifecycle]:
+    def _sweep(self) -> None:
         """Find what an earlier controller left and nobody wants, even with its records lost."""
-        self._wiring.left_ports = self._wiring.switch.unreachable is not None
+        self._wiring.has_leftovers = self._wiring.switch.unreachable is not None
         traces = {*namespaces.existing(), *self._cgroups.existing()}
         with suppress(OSError):
             traces.update(path.stem for path in self._directory.iterdir())
@@ -124,14 +123,11 @@ class NetnsRuntime(Runtime):
             *map(self._names.of_port, filter(self._names.owns_port, ports)),
             *map(self._names.of_namespace, filter(self._names.owns_namespace, traces)),
         ]
-        leftovers = []
         for names in {names.ports: names for names in found}.values():
             each = self._known.get(names.ports) or self._find(names)
             if each.spec is None:
-                each.want(None)
-                leftovers.append(each)
+                self._tell(each, None)
         self._swept = True
-        return leftovers
 
     def _advance(self, each: Lifecycle) -> None:
         """An error that nobody foresaw is the answer of this instance, and spares the rest."""

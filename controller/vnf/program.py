@@ -52,7 +52,7 @@ _ETHERTYPE_IPV4 = 0x0800
 
 
 class Program:
-    """The program of one instance, whichever controller started it."""
+    """Starts, watches and stops the program of one instance, whichever controller started it."""
 
     def __init__(self, names: InstanceNames, files: Files, cgroups: Cgroups) -> None:
         self._names = names

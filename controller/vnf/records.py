@@ -53,7 +53,7 @@ class Files:
 
     def load(self) -> Record | None:
         """The record that an earlier controller left since this machine started, if any."""
-        with suppress(OSError, ValidationError):
+        with suppress(ValidationError):
             self._unwritten = Record.model_validate_json(interfaces.alias(self._port))
             return self._unwritten
         try:

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from controller.values.instances import InstancePorts
 from controller.vnf import namespaces
@@ -14,16 +15,26 @@ from controller.vnf.tools import InstanceError
 logger = logging.getLogger(__name__)
 
 
+class Place(NamedTuple):
+    """Where an instance stands with its switch.
+
+    It has `ports` if it is attached. It has a `bridge` to attach to, or else an `obstacle`.
+    """
+
+    ports: InstancePorts | None = None
+    bridge: str | None = None
+    obstacle: str | None = None
+
+
 class Wiring:
     """Connects instances to the local switch. Threads that call it together share one tool run.
 
-    `create`, `attach` and `delete` wait; the rest only read what is known of the switch.
-    `left_ports` is set when the ports of a deleted instance had to stay on their bridge.
+    `has_leftovers` is set when part of a deleted instance had to stay, such as its ports.
     """
 
     def __init__(self, interface_group: int) -> None:
         self.switch = OpenVSwitch()
-        self.left_ports = False
+        self.has_leftovers = False
         self._interface_group = interface_group
         self._creating = Batcher(namespaces.create)
         self._attaching = Batcher(self._attach_all)
@@ -43,12 +54,15 @@ class Wiring:
 
     def attach(self, names: InstanceNames, dpid: int) -> None:
         """Plug an instance into a bridge. Its namespace, and so its state, stays."""
+        _, bridge, obstacle = self.place(names, dpid)
+        if bridge is None:
+            raise InstanceError(obstacle)
         refusal = None
         try:
-            self._attaching.run((names, self.bridge(dpid)))
+            self._attaching.run((names, bridge))
         except InstanceError as error:
             refusal = str(error)
-        if self.ports(names, dpid) is None:
+        if self.place(names, dpid).ports is None:
             ports = map(self.switch.layout.ports.get, names.ports)
             cause = refusal or next((p.error for p in ports if p and p.error), "no port number")
             raise InstanceError(f"the switch did not take its ports: {cause}")
@@ -57,25 +71,22 @@ class Wiring:
         """Remove whatever there is of an instance's ports, links and namespace."""
         (self._leaving if for_good else self._replacing).run(names)
 
-    def ports(self, names: InstanceNames, dpid: int) -> InstancePorts | None:
-        """An instance's port numbers, if it is attached to the bridge with this datapath id."""
-        layout = self.switch.layout
+    def place(self, names: InstanceNames, dpid: int) -> Place:
+        """What is known of an instance and the bridge with this datapath id. It does not wait."""
+        unreachable, layout = self.switch.unreachable, self.switch.layout
         bridges = layout.bridges.get(dpid, [])
-        ports = map(layout.ports.get, names.ports)
-        numbers = [port.number for port in ports if port and port.number and port.bridge in bridges]
-        return InstancePorts(*numbers) if len(numbers) == 2 else None
-
-    def bridge(self, dpid: int) -> str:
-        """The bridge to attach to. Raises InstanceError, with the reason, if there is none."""
-        bridges = self.switch.layout.bridges.get(dpid, [])
-        if unreachable := self.switch.unreachable:
-            raise InstanceError(unreachable)
-        if not bridges:
-            raise InstanceError(f"no bridge of the local Open vSwitch has datapath id {dpid:016x}")
-        if len(bridges) > 1:
-            both = " and ".join(sorted(bridges))
-            raise InstanceError(f"bridges {both} have the same datapath id")
-        return bridges[0]
+        found = map(layout.ports.get, names.ports)
+        numbers = [port.number for port in found if port and port.number and port.bridge in bridges]
+        ports = InstancePorts(*numbers) if len(numbers) == 2 else None
+        if unreachable:
+            obstacle = unreachable
+        elif not bridges:
+            obstacle = f"no bridge of the local Open vSwitch has datapath id {dpid:016x}"
+        elif len(bridges) > 1:
+            obstacle = f"bridges {' and '.join(sorted(bridges))} have the same datapath id"
+        else:
+            return Place(ports, bridges[0])
+        return Place(ports, obstacle=obstacle)
 
     def _attach_all(self, batch: Sequence[tuple[InstanceNames, str]]) -> None:
         bridges = {port: bridge for names, bridge in batch for port in names.ports}
@@ -88,5 +99,5 @@ class Wiring:
             self.switch.detach(ports)
         except InstanceError as error:
             logger.warning("ports of stopped instances stay on their bridges for now: %s", error)
-            self.left_ports = True
+            self.has_leftovers = True
         namespaces.delete([names.namespace for names in batch], ports, self._interface_group)

@@ -6,17 +6,32 @@ from pathlib import Path
 
 from controller.settings import Settings
 from controller.vnf import open_runtime
+from controller.vnf.netfilter import conntrack
+from controller.vnf.supervisor import Supervisor
 
 
 def main() -> None:
     settings = Settings(Path(sys.argv[1]))
-    runtime = open_runtime(settings)
+    target = open_runtime(settings)
+    reports = []
     while sys.stdin.buffer.peek():
         method, arguments = pickle.load(sys.stdin.buffer)
-        if method == "reopen":
-            runtime = open_runtime(settings)
-            continue
-        pickle.dump(getattr(runtime, method)(*arguments), sys.stdout.buffer)
+        match method:
+            case "reopen":
+                target = open_runtime(settings)
+                continue
+            case "supervise":
+                target = Supervisor(target, reports.append)
+                result = target.start()
+            case "reports":
+                result = list(reports)
+            case "stop":
+                result = target.stop(remove_instances=True)
+            case "act as an older kernel":
+                conntrack.flushes_by_zone, result = lambda: False, None
+            case _:
+                result = getattr(target, method)(*arguments)
+        pickle.dump(result, sys.stdout.buffer)
         sys.stdout.buffer.flush()
 
 

@@ -22,6 +22,11 @@ DEADLINE = 15
 EXAMPLE_PROGRAM = Path(__file__).parents[2] / "examples" / "own-vnf" / "expedite.py"
 # No two bytes alike, so that a tag restored in the wrong order matches no flow.
 ROUTE = 0xF1A2B3
+# Forwards in the kernel, so it would go on forwarding after the program's death.
+KERNEL_WIRE = """nft 'table netdev wire {
+    chain a { type filter hook ingress device inside priority 0; fwd to outside; }
+    chain b { type filter hook ingress device outside priority 0; fwd to inside; }
+}'"""
 _HOSTS = {"client": (1, CLIENT), "server": (2, SERVER)}
 
 
@@ -33,10 +38,19 @@ def spec(vnf, fields="", *, node="s1", dpid=1, cores=1.0, slots=()) -> InstanceS
     return InstanceSpec(InstanceId(vnf, node), dpid, definition, int(cores * 1e9), frozenset(slots))
 
 
+def program(*argv, name="Own", **options):
+    return spec(name, f"command: {json.dumps(list(map(str, argv)))}", **options)
+
+
+def wire_then(script: str, *arguments, **options):
+    return program("sh", "-c", f"{KERNEL_WIRE}; {script}", "sh", *arguments, **options)
+
+
 class Driver:
     """A runtime in a process of its own, which can be killed."""
 
     def __init__(self, sandbox: Sandbox, state_dir: Path) -> None:
+        self.sandbox = sandbox
         self.state_dir = state_dir
         self.names = Names(state_dir)
         command = [sys.executable, "-P", Path(__file__).with_name("driver.py"), state_dir]

@@ -1,6 +1,5 @@
 """Users' programs as VNFs, with no controller."""
 
-import json
 import sys
 
 import pytest
@@ -8,22 +7,8 @@ import pytest
 from controller.values.instances import InstancePorts
 from mininet_tests.support import wait_for
 from mininet_tests.vnf.frames import crossing, frame
-from mininet_tests.vnf.rig import EXAMPLE_PROGRAM, Driver, spec
+from mininet_tests.vnf.rig import EXAMPLE_PROGRAM, Driver, program, spec, wire_then
 from mininet_tests.vnf.traffic import assert_carries, lossless_stream, tcp_pair
-
-# Forwards in the kernel, so it would go on forwarding after the program's death.
-KERNEL_WIRE = """nft 'table netdev wire {
-    chain a { type filter hook ingress device inside priority 0; fwd to outside; }
-    chain b { type filter hook ingress device outside priority 0; fwd to inside; }
-}'"""
-
-
-def program(*argv, name="Own", **options):
-    return spec(name, f"command: {json.dumps(list(map(str, argv)))}", **options)
-
-
-def wire_then(script: str, *arguments, **options):
-    return program("sh", "-c", f"{KERNEL_WIRE}; {script}", "sh", *arguments, **options)
 
 
 def pids(rig, runtime, instance) -> list[str]:

@@ -11,6 +11,7 @@ __all__ = ["Function", "function_for"]
 
 
 def function_for(definition: VnfDefinition, pool: NatPool) -> Function:
+    """What to set up in the namespace of an instance of this VNF."""
     if definition.command:
         return Function(design=("command", definition.directory or "", *definition.command))
     match definition.kind:

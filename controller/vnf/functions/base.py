@@ -16,8 +16,9 @@ _REVISION = "1"
 
 
 class Function:
-    """Two silent interfaces with nothing between them, as a user's program needs.
+    """What a VNF sets up in its namespace.
 
+    This base has two silent interfaces with nothing between them, as a user's program needs.
     An instance is built anew when its `design` changes, and configured in place when only
     its `policy` does.
     """

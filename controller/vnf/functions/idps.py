@@ -45,6 +45,8 @@ table bridge {TABLE} {{
 
 
 class Idps(Function):
+    """Drops packets that hold a signature. The signatures are its policy."""
+
     def __init__(self, signatures: tuple[str, ...]) -> None:
         super().__init__(["idps"], signatures)
 

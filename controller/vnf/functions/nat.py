@@ -32,6 +32,8 @@ _SYSCTLS = {
 
 
 class Nat(Function):
+    """Gives each visit of a chain the source address of its slot in the pool."""
+
     def __init__(self, pool: tags.NatPool) -> None:
         super().__init__(["nat", str(pool.ipv4), str(pool.ipv6)])
         self._pool = pool

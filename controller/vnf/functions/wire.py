@@ -51,6 +51,7 @@ class Wire(Function):
 
 
 def monitor_policy() -> list[str]:
+    """Rules that count packets and bytes for each pair of addresses."""
     return [
         "update @pairs_ipv4 { ip saddr . ip daddr counter }",
         "update @pairs_ipv6 { ip6 saddr . ip6 daddr counter }",
@@ -58,6 +59,7 @@ def monitor_policy() -> list[str]:
 
 
 def firewall_policy(deny: Iterable[Match]) -> list[str]:
+    """Rules that drop what these matches describe."""
     return [
         f"{_conditions(match, version)} {guard} counter name dropped drop"
         for match in deny

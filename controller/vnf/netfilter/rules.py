@@ -35,6 +35,8 @@ _STRING_MATCH = struct.Struct("=HH16s128sBB10x")  # struct xt_string_info
 
 
 class Family(IntEnum):
+    """The kinds of nftables tables."""
+
     INET = 1
     IPV4 = 2
     NETDEV = 5
@@ -43,6 +45,8 @@ class Family(IntEnum):
 
 
 class Chain(NamedTuple):
+    """Names an nftables chain."""
+
     family: Family
     table: str
     name: str
@@ -71,18 +75,22 @@ def replace(namespace: Namespace, rules: Mapping[Chain, Sequence[Rule]]) -> None
 
 
 def load_ethernet(offset: int, length: int) -> Expression:
+    """Take the value from these bytes of the Ethernet header."""
     return _expression("payload", {1: _VALUE, 2: _LINK_LAYER, 3: offset, 4: length})
 
 
 def store_ethernet(offset: int, length: int) -> Expression:
+    """Write the value to these bytes of the Ethernet header."""
     return _expression("payload", {5: _VALUE, 2: _LINK_LAYER, 3: offset, 4: length})
 
 
 def load_mark() -> Expression:
+    """Take the value from the packet's mark."""
     return _expression("meta", {1: _VALUE, 2: _META_MARK})
 
 
 def store_mark() -> Expression:
+    """Make the value the packet's mark."""
     return _expression("meta", {3: _VALUE, 2: _META_MARK})
 
 
@@ -111,6 +119,7 @@ def search(pattern: bytes, offset: int) -> Expression:
 
 
 def goto(chain: str) -> Expression:
+    """Go on in another chain, and do not return."""
     verdict = nested(2, nested(2, attribute(1, _GOTO), attribute(2, chain)))
     return _expression("immediate", {1: _VERDICT}, verdict)
 
