@@ -1,4 +1,9 @@
-"""The few frames that the controller reads and writes. Reading never raises."""
+"""The few frames that the controller reads and writes. Reading never raises.
+
+The framework's `lib.packet` takes 27 to 55 µs to build one of them and 23 to 42 µs to read one,
+against 2 to 8 and 2 to 4 µs here. That counts, since every link is probed twice a second and any
+host can flood the controller. A test holds these frames equal to the library's.
+"""
 
 import hmac
 import secrets
@@ -45,6 +50,7 @@ class Signer:
         self._key = secrets.token_bytes(32)
 
     def lldp(self, dpid: int, port: int, now: float) -> bytes:
+        """A discovery frame that tells whoever receives it which port sent it, and when."""
         locally_assigned = b"\x07"
         tlvs = (
             (1, locally_assigned + f"dpid:{dpid:016x}".encode()),
@@ -57,9 +63,11 @@ class Signer:
         return _ethernet(_NEAREST_BRIDGE, LLDP) + body
 
     def read_lldp(self, frame: bytes) -> Stamp | None:
+        """The switch, port and time in a discovery frame; None unless we signed it."""
         return self._unseal(frame.partition(_LLDP_PRIVATE)[2])
 
     def probe(self, stamp: Stamp) -> bytes:
+        """A UDP packet to send through a chain, to measure its latency."""
         payload = self._seal(stamp)
         datagram = struct.pack("!4H", PROBE_PORT, PROBE_PORT, 8 + len(payload), 0) + payload
         start = struct.pack("!BBHIBB", 0x45, 0, 20 + len(datagram), 0, 255, UDP)
@@ -67,6 +75,7 @@ class Signer:
         return _ethernet(GATEWAY_MAC, IPV4) + start + _checksum(start + ends) + ends + datagram
 
     def read_probe(self, frame: bytes) -> Stamp | None:
+        """The stamp of a probe that came back; None unless we signed it."""
         is_probe = eth_type(frame) == IPV4 and frame[30:34] == PROBE_DESTINATION.packed
         return self._unseal(frame[_UDP_PAYLOAD:]) if is_probe else None
 
@@ -93,15 +102,17 @@ class Frame(NamedTuple):
 
 
 def eth_type(frame: bytes) -> int:
+    """The frame's EtherType, without reading the rest."""
     return int.from_bytes(frame[12:14])
 
 
 def is_group(mac: str) -> bool:
+    """Whether a MAC address is broadcast or multicast."""
     return bool(int(mac[:2], 16) & 1)
 
 
 def read(data: bytes) -> Frame | None:
-    """None if the frame is cut short or malformed."""
+    """Who sent a host's frame, and to whom. None if it is cut short or malformed."""
     if len(data) < 14:
         return None
     macs = data[6:12].hex(":"), data[:6].hex(":")
