@@ -18,7 +18,7 @@ from controller.control.requests import Changes
 from controller.control.thread import Owner
 from controller.discovery.topology import READ_BACK_SECONDS
 from controller.intent.files import FileWatcher
-from controller.openflow.adapter import OpenFlowServer
+from controller.openflow.server import OpenFlowServer
 from controller.planning.consolidation import consolidate
 from controller.planning.planner import CheckError, as_plan
 from controller.rules.flows import Rule

@@ -18,7 +18,11 @@ class Tls:
 
 @dataclass(frozen=True, slots=True)
 class Settings:
-    """`state_dir` holds the database, the API token and the VNF runtime's records."""
+    """What `chainloom serve` was told.
+
+    `state_dir` holds the database, the API token and the VNF runtime's records. `apps` are users'
+    own os-ken or Ryu apps, by module name or path, and their REST routes go on `apps_http`.
+    """
 
     state_dir: Path
     files: tuple[Path, ...] = ()
@@ -26,6 +30,8 @@ class Settings:
     openflow_port: int = 6653
     tls: Tls | None = None
     framework: Literal["os-ken", "ryu"] = "os-ken"
+    apps: tuple[str, ...] = ()
+    apps_http: tuple[str, int] = ("127.0.0.1", 8080)
     runtime: Literal["netns", "static"] = "netns"
     nat_pool: NatPool = NatPool()  # noqa: RUF009
     stop_instances_on_exit: bool = False

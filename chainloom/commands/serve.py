@@ -24,6 +24,8 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 class Address(NamedTuple):
+    """Where to listen."""
+
     host: str
     port: int
 
@@ -61,6 +63,7 @@ def _nat_pool(_: click.Context, __: click.Parameter, prefixes: tuple[str, ...]) 
 
 
 def default_state_dir() -> Path:
+    """Where state is kept without --state-dir: the system's place for root, else the user's."""
     if os.geteuid() == 0:
         return Path("/var/lib/chainloom")
     state_home = Path(os.environ.get("XDG_STATE_HOME", ""))
@@ -114,6 +117,21 @@ def default_state_dir() -> Path:
     help="The OpenFlow framework.",
 )
 @click.option(
+    "--app",
+    "apps",
+    multiple=True,
+    metavar="MODULE_OR_FILE",
+    help="Your own os-ken or Ryu app, to run beside Chainloom's. Repeatable.",
+)
+@click.option(
+    "--app-http",
+    type=_address,
+    metavar="[HOST:]PORT",
+    default="127.0.0.1:8080",
+    show_default=True,
+    help="Where the REST routes of Ryu apps are served, if they have any.",
+)
+@click.option(
     "--runtime",
     type=click.Choice(["netns", "static"]),
     default="netns",
@@ -146,6 +164,8 @@ def command(
     allow_remote: bool,
     host_names: tuple[str, ...],
     framework: Literal["os-ken", "ryu"],
+    apps: tuple[str, ...],
+    app_http: Address,
     runtime: Literal["netns", "static"],
     nat_pool: NatPool,
     tls_key: Path | None,
@@ -171,12 +191,15 @@ def command(
         openflow_port=openflow.port,
         tls=tls,
         framework=framework,
+        apps=apps,
+        apps_http=app_http,
         runtime=runtime,
         nat_pool=nat_pool,
         stop_instances_on_exit=stop_instances,
     )
     _start_logging(verbose)
     _check_reach("OpenFlow", openflow, allow_remote, encrypted=tls is not None)
+    _check_reach("the apps' HTTP", app_http, allow_remote)
     if http_fd is None:
         _check_reach("HTTP", http, allow_remote)
         listener = _listen(http)

@@ -1,12 +1,13 @@
 """Rules to and from the framework's OpenFlow 1.3 messages."""
 
+import struct
 from collections.abc import Iterable
 from ipaddress import IPv6Address
 from typing import Any
 
 from controller.openflow import packing
-from controller.openflow.events import Modification
-from controller.openflow.unpacking import FlowEntry
+from controller.openflow.events import Command, Modification
+from controller.openflow.unpacking import FlowEntry, FlowReader, GroupEntry, entries
 from controller.rules.flows import (
     Action,
     Actions,
@@ -25,32 +26,51 @@ Message = Any
 _ALL_BITS = 2**64 - 1
 # Stands for whatever we would never install, so that the rule differs from ours and is repaired.
 _OTHER = Action("other")
+_MULTIPART_HEAD = struct.Struct("!BBHIHH4x")
 
 
 class Codec:
-    """`protocol` is the framework's ProtocolDesc; os-ken's and Ryu's are alike."""
+    """Writes our rules as messages, and reads a switch's messages as rules and ports.
+
+    `protocol` is the framework's ProtocolDesc; os-ken's and Ryu's are alike.
+    """
 
     def __init__(self, protocol: Any) -> None:
         self.protocol = protocol
         self.ofp = protocol.ofproto
         self.parser = protocol.ofproto_parser
-        self.parser.OFPFlowStatsReply.cls_stats_body_cls = FlowEntry
+        self._split = {
+            self.ofp.OFPMP_FLOW: (self.parser.OFPFlowStatsReply, FlowEntry),
+            self.ofp.OFPMP_GROUP_DESC: (self.parser.OFPGroupDescStatsReply, GroupEntry),
+        }
 
     def pack(self, kind: str, *args: object, **kwargs: object) -> bytes:
+        """Any message, by the name of the framework's class for it."""
         message = getattr(self.parser, kind)(self.protocol, *args, **kwargs)
         message.serialize()
         return bytes(message.buf)
 
-    def modification(self, change: Modification) -> bytes:
-        (command, rule), ofp = change, self.ofp
-        if isinstance(rule, Group):
-            return packing.group_mod(command, rule)
+    def modification(self, change: Modification, xid: int = 0) -> bytes:
+        """The message that makes one change."""
+        command, rule = change
         if isinstance(rule, Flow):
-            return self._delete_flow(rule) if command == "delete" else packing.add_flow(rule)
-        unit = ofp.OFPMF_PKTPS if rule.unit == "packets" else ofp.OFPMF_KBPS
-        bands = [] if command == "delete" else [self.parser.OFPMeterBandDrop(rule.rate, rule.burst)]
+            if command != "delete":
+                return packing.add_flow(rule, xid)
+            try:
+                return packing.delete_flow(rule, xid)
+            except KeyError:
+                return packing.with_xid(self._delete_flow(rule), xid)
+        if isinstance(rule, Group):
+            return packing.group_mod(command, rule, xid)
+        return packing.with_xid(self._meter_mod(command, rule), xid)
+
+    def _meter_mod(self, command: Command, meter: Meter) -> bytes:
+        ofp = self.ofp
+        unit = ofp.OFPMF_PKTPS if meter.unit == "packets" else ofp.OFPMF_KBPS
+        drop = self.parser.OFPMeterBandDrop(meter.rate, meter.burst)
+        bands = [] if command == "delete" else [drop]
         code = {"add": ofp.OFPMC_ADD, "replace": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
-        return self.pack("OFPMeterMod", code[command], unit | ofp.OFPMF_BURST, rule.id, bands)
+        return self.pack("OFPMeterMod", code[command], unit | ofp.OFPMF_BURST, meter.id, bands)
 
     def _delete_flow(self, flow: Flow) -> bytes:
         """By the framework, which knows the fields of flows that someone else altered too."""
@@ -66,24 +86,54 @@ class Codec:
             match=self.parser.OFPMatch(**dict(flow.match)),
         )
 
-    def read_rule(self, dpid: int, entry: Message) -> Rule:
-        if isinstance(entry, self.parser.OFPGroupDescStats):
-            buckets = [Bucket(b.watch_port, self._read_actions(b.actions)) for b in entry.buckets]
-            if entry.type != self.ofp.OFPGT_FF:
-                buckets.append(Bucket(0, (_OTHER,)))
-            return Group(dpid, entry.group_id, tuple(buckets))
+    def split_reply(self, datapath: Any, data: bytes) -> Message | None:
+        """A list of flows or groups, with its entries left as bytes. None for any other message."""
+        if data[1] != self.ofp.OFPT_MULTIPART_REPLY:
+            return None
+        *header, kind, flags = _MULTIPART_HEAD.unpack_from(data)
+        if kind not in self._split:
+            return None
+        reply_class, entry_class = self._split[kind]
+        body = list(map(entry_class, entries(data, _MULTIPART_HEAD.size)))
+        reply = reply_class(datapath, body=body, flags=flags)
+        reply.set_headers(*header)
+        return reply
+
+    def read_rule(self, dpid: int, entry: Message, reader: FlowReader | None = None) -> Rule:
+        """The rule in an entry of a reply. Flows that share a `reader` share their parts."""
+        if isinstance(entry, GroupEntry):
+            return self._read_group(dpid, entry)
         if isinstance(entry, self.parser.OFPMeterConfigStats):
             rate, burst = next(((band.rate, band.burst_size) for band in entry.bands), (0, 0))
             packets = entry.flags & self.ofp.OFPMF_PKTPS
             return Meter(dpid, entry.meter_id, "packets" if packets else "kilobits", rate, burst)
-        return self.read_flow(dpid, entry)
+        return self.read_flow(dpid, entry, reader)
 
-    def read_flow(self, dpid: int, entry: Message) -> Flow:
-        if isinstance(entry, FlowEntry):
-            try:
-                return entry.flow(dpid)
-            except LookupError:
-                entry = self.parser.OFPFlowStats.parser(entry.data, 0)
+    def _read_group(self, dpid: int, entry: GroupEntry) -> Group:
+        other = Bucket(0, (_OTHER,))
+        try:
+            group = self.parser.OFPGroupDescStats.parser(entry.data, 0)
+            buckets = [Bucket(b.watch_port, self._read_actions(b.actions)) for b in group.buckets]
+        except Exception:  # on a vendor's extension, the framework fails in many ways
+            return Group(dpid, entry.id, (other,))
+        if group.type != self.ofp.OFPGT_FF:
+            buckets.append(other)
+        return Group(dpid, entry.id, tuple(buckets))
+
+    def read_flow(self, dpid: int, entry: Message, reader: FlowReader | None = None) -> Flow:
+        """The flow in a `FlowEntry`, or in any message of the framework's that describes one."""
+        if not isinstance(entry, FlowEntry):
+            return self._read_parsed_flow(dpid, entry)
+        try:
+            return entry.flow(dpid, reader)
+        except LookupError:
+            pass
+        try:
+            return self._read_parsed_flow(dpid, self.parser.OFPFlowStats.parser(entry.data, 0))
+        except Exception:  # as for groups
+            return entry.unparsed(dpid, (_OTHER,))
+
+    def _read_parsed_flow(self, dpid: int, entry: Message) -> Flow:
         actions: Actions = ()
         goto = metadata = meter = None
         for instruction in getattr(entry, "instructions", ()):
@@ -125,10 +175,12 @@ class Codec:
         return Action("pop_vlan") if action.type == self.ofp.OFPAT_POP_VLAN else _OTHER
 
     def read_port(self, port: Message) -> Port:
+        """A port as the switch describes it. It is up if neither link nor setting is down."""
         down = port.state & self.ofp.OFPPS_LINK_DOWN or port.config & self.ofp.OFPPC_PORT_DOWN
         return Port(port.port_no, port.name.decode(errors="replace"), port.hw_addr, not down)
 
     def read_error(self, error: Message) -> str:
+        """Why the switch refused, in the names of the OpenFlow specification."""
         kind = self.ofp.ofp_error_type_to_str(error.type)
         return f"{kind} {self.ofp.ofp_error_code_to_str(error.type, getattr(error, 'code', 0))}"
 

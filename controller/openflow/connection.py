@@ -1,4 +1,4 @@
-"""One switch's connection: requests matched to replies, and messages turned into events."""
+"""What the controller asks of one switch, with each reply matched to its request."""
 
 import logging
 import threading
@@ -12,36 +12,42 @@ from controller.openflow.codec import Codec, Message
 from controller.openflow.events import (
     Counters,
     Event,
-    FlowRemoved,
     Modification,
-    PortChanged,
     SwitchConnected,
     SwitchDisconnected,
     SwitchReturning,
 )
-from controller.openflow.packing import packet_out, with_xid
+from controller.openflow.packing import barrier, packet_out, with_xid
+from controller.openflow.unpacking import FlowReader
 from controller.rules.flows import Actions, Flow, Rule
 from controller.rules.pipeline import COUNTED_COOKIE, COUNTED_MASK, OWNER_COOKIE, OWNER_MASK
 from controller.status import Traffic
-from controller.values.network import FrameReceived
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
-Replies = list[tuple[int, Message]]  # each with the index of its request
+
+# Users' apps number their messages below these. The first is for messages that need no answer.
+OUR_XIDS = range(0xC000_0000, 0xD000_0000)
+PROGRESS_SECONDS = 1.0
+
+_Take = Callable[[int, Message], None]  # gets each reply, with the index of its request
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Exchange:
     """Requests with consecutive transaction ids; the answer to the last one ends it."""
 
     xids: range
-    finish: Callable[[Replies], Any]
+    take: _Take
+    finish: Callable[[], Any]
     future: Future[Any] = field(default_factory=Future)
-    replies: Replies = field(default_factory=list)
 
 
 class Connection:
-    """Implements `Channel`. The adapter calls `open`, `receive` and `closed`."""
+    """One switch as the control loop uses it: this implements `Channel`.
+
+    The Ryu app calls `open`, `report`, `take_reply` and `closed`, from the switch's own thread.
+    """
 
     def __init__(
         self,
@@ -57,98 +63,138 @@ class Connection:
         self._close = close
         self._emit = emit
         self._lock = threading.Lock()
-        self._next_xid = 1
+        self._next_xid = OUR_XIDS[1]
         self._exchanges: list[_Exchange] = []
         self._ended = False
         self._announced = False
+        self._progress_at = 0.0
 
     def open(self, ports: Mapping[int, Message]) -> None:
         """Ask the switch what it is and what it holds. The framework keeps `ports` current."""
         codec = self._codec
+        descriptions: list[Message] = []
+        meter_features: list[Message] = []
+        take_rules, rules = self._rule_reader()
 
-        def announce(replies: Replies) -> None:
-            name = _bodies(replies, 0)[0].dp_desc.decode(errors="replace")
+        def take(index: int, reply: Message) -> None:
+            if index < 2:
+                (descriptions, meter_features)[index].extend(_body(reply))
+            else:
+                take_rules(index, reply)
+            self._show_progress()
+
+        def announce() -> None:
+            name = descriptions[0].dp_desc.decode(errors="replace")
             if name in ("", "None"):
                 local = ports.get(codec.ofp.OFPP_LOCAL)
                 name = codec.read_port(local).name if local else f"{self.dpid:016x}"
-            has_meters = any(features.max_meter for features in _bodies(replies, 1))
+            has_meters = any(features.max_meter for features in meter_features)
             real = [port for number, port in ports.items() if number < codec.ofp.OFPP_MAX]
             described = tuple(map(codec.read_port, real))
-            rules = self._read_rules([reply for reply in replies if reply[0] > 1])
             self._announced = True
-            self._emit(SwitchConnected(self, name, described, has_meters, rules))
+            self._emit(SwitchConnected(self, name, described, has_meters, frozenset(rules)))
 
-        self._emit(SwitchReturning(self.dpid))
+        self._show_progress()
         questions = [codec.pack(f"OFP{kind}StatsRequest") for kind in ("Desc", "MeterFeatures")]
-        self._exchange([*questions, *self._rule_requests()], announce)
+        self._ask([*questions, *self._rule_requests()], take, announce)
 
     def modify(self, changes: Sequence[Modification]) -> Future[list[tuple[Rule, str]]]:
+        """Apply these in order, and give the rules that the switch refused, with its reason."""
+        pack = self._codec.modification
+        first = xid = self._reserve(2 * len(changes) + 1)
         messages: list[bytes] = []
-        rules: list[Rule] = []
+        rules: list[Rule] = []  # one for each message
+        last_kind: object = None
         for change in changes:
+            rule = change[1]
+            kind = rule.table if isinstance(rule, Flow) else type(rule)
             # A switch may reorder what no barrier divides.
-            if rules and _kind(rules[-1]) != _kind(change.rule):
-                messages.append(self._codec.pack("OFPBarrierRequest"))
-                rules.append(change.rule)
-            messages.append(self._codec.modification(change))
-            rules.append(change.rule)
+            if kind != last_kind and rules:
+                messages.append(barrier(xid))
+                rules.append(rule)
+                xid += 1
+            messages.append(pack(change, xid))
+            rules.append(rule)
+            xid, last_kind = xid + 1, kind
+        messages.append(barrier(xid))
+        refused: list[tuple[Rule, str]] = []
 
-        def refused(replies: Replies) -> list[tuple[Rule, str]]:
-            errors = [(i, reply) for i, reply in replies if self._is_error(reply)]
-            return [(rules[i], self._codec.read_error(error)) for i, error in errors]
+        def take(index: int, reply: Message) -> None:
+            if isinstance(reply, self._codec.parser.OFPErrorMsg):
+                refused.append((rules[index], self._codec.read_error(reply)))
 
-        return self._exchange(messages, refused)
+        return self._begin(first, messages, take, lambda: refused)
 
     def read_rules(self) -> Future[frozenset[Rule]]:
-        return self._exchange(self._rule_requests(), self._read_rules)
+        """Every rule on the switch, whoever owns it."""
+        take, rules = self._rule_reader()
+        return self._ask(self._rule_requests(), take, lambda: frozenset(rules))
 
     def count_flows(self) -> Future[int]:
+        """How many flows are ours."""
         request = self._flow_request("OFPAggregateStatsRequest", OWNER_COOKIE, OWNER_MASK)
-        return self._exchange([request], lambda replies: int(_bodies(replies)[0].flow_count))
+        sums: list[Message] = []
+        return self._ask(
+            [request], lambda _, reply: sums.extend(_body(reply)), lambda: int(sums[0].flow_count)
+        )
 
     def read_counters(self) -> None:
-        codec = self._codec
+        """Ask for the counters of chains and ports. They come as one `Counters` event."""
+        codec, reader = self._codec, FlowReader()
+        flows: list[tuple[Flow, Traffic]] = []
+        ports: dict[int, Traffic] = {}
 
-        def report(replies: Replies) -> None:
-            counts = ((entry, entry.packets_and_bytes) for entry in _bodies(replies, 0))
-            flows = [
-                (codec.read_flow(self.dpid, f), Traffic(*count)) for f, count in counts if count[0]
-            ]
-            ports = {p.port_no: Traffic(p.tx_packets, p.tx_bytes) for p in _bodies(replies, 1)}
-            self._tell(Counters(self.dpid, flows, ports))
+        def take(index: int, reply: Message) -> None:
+            for entry in _body(reply):
+                if index == 1:
+                    ports[entry.port_no] = Traffic(entry.tx_packets, entry.tx_bytes)
+                elif (counts := entry.packets_and_bytes)[0]:
+                    flows.append((codec.read_flow(self.dpid, entry, reader), Traffic(*counts)))
 
         requests = [
             self._flow_request("OFPFlowStatsRequest", COUNTED_COOKIE, COUNTED_MASK),
             codec.pack("OFPPortStatsRequest", 0, codec.ofp.OFPP_ANY),
         ]
-        self._exchange(requests, report)
+        self._ask(requests, take, lambda: self.report(Counters(self.dpid, flows, ports)))
 
     def echo(self) -> Future[float]:
-        sent = time.monotonic()
-        return self._exchange([], lambda _: time.monotonic() - sent, last="OFPEchoRequest")
+        """The round trip of the channel, in seconds."""
+        xid = self._reserve(1)
+        request, sent = with_xid(self._codec.pack("OFPEchoRequest"), xid), time.monotonic()
+        return self._begin(xid, [request], lambda *_: None, lambda: time.monotonic() - sent)
 
     def send_frames(self, frames: Sequence[tuple[Actions, bytes]]) -> None:
-        self._write(b"".join(packet_out(actions, data) for actions, data in frames))
+        """Have the switch apply actions to each frame."""
+        self._write(b"".join(packet_out(actions, data, OUR_XIDS[0]) for actions, data in frames))
 
     def close(self) -> None:
+        """End the connection, even to a silent switch. `SwitchDisconnected` follows."""
         self._close()
 
-    def receive(self, message: Message) -> None:
-        parser, ofp = self._codec.parser, self._codec.ofp
-        if isinstance(message, parser.OFPPacketIn):
-            port, now = message.match["in_port"], time.monotonic()
-            self._tell(FrameReceived(self.dpid, port, bytes(message.data), now))
-        elif isinstance(message, parser.OFPPortStatus):
-            if message.desc.port_no < ofp.OFPP_MAX:
-                removed = message.reason == ofp.OFPPR_DELETE
-                self._tell(PortChanged(self.dpid, self._codec.read_port(message.desc), removed))
-        elif isinstance(message, parser.OFPFlowRemoved):
-            traffic = Traffic(message.packet_count, message.byte_count)
-            self._tell(FlowRemoved(self._codec.read_flow(self.dpid, message), traffic))
+    def report(self, event: Event) -> None:
+        """Pass an event on, once the loop has been told of the switch."""
+        if self._announced:
+            self._emit(event)
+
+    def take_reply(self, reply: Message) -> None:
+        """Give a reply to the request that waits for it, if any does."""
+        with self._lock:
+            exchange = next((e for e in self._exchanges if reply.xid in e.xids), None)
+        if exchange is None:
+            return
+        try:
+            if reply.xid != exchange.xids[-1]:
+                exchange.take(reply.xid - exchange.xids.start, reply)
+                return
+            result = exchange.finish()
+        except Exception as error:
+            log.exception("cannot understand switch %x", self.dpid)
+            self._end(exchange).set_exception(ConnectionError(str(error)))
         else:
-            self._collect(message)
+            self._end(exchange).set_result(result)
 
     def closed(self) -> None:
+        """Fail whatever still waits for the switch, and report it gone."""
         with self._lock:
             self._ended = True
             exchanges, self._exchanges = self._exchanges, []
@@ -156,46 +202,41 @@ class Connection:
             exchange.future.set_exception(ConnectionError(f"switch {self.dpid:x} disconnected"))
         self._emit(SwitchDisconnected(self))
 
-    def _tell(self, event: Event) -> None:
-        if self._announced:
-            self._emit(event)
+    def _show_progress(self) -> None:
+        if (now := time.monotonic()) >= self._progress_at:
+            self._progress_at = now + PROGRESS_SECONDS
+            self._emit(SwitchReturning(self.dpid))
 
-    def _exchange(
-        self,
-        messages: list[bytes],
-        finish: Callable[[Replies], T],
-        last: str = "OFPBarrierRequest",
-    ) -> Future[T]:
-        messages = [*messages, self._codec.pack(last)]
+    def _reserve(self, count: int) -> int:
+        """The first of `count` unused transaction ids."""
         with self._lock:
-            if self._next_xid + len(messages) >= 2**32:
-                self._next_xid = 1
-            exchange = _Exchange(range(self._next_xid, self._next_xid + len(messages)), finish)
-            self._next_xid = exchange.xids.stop
+            if self._next_xid + count > OUR_XIDS.stop:
+                self._next_xid = OUR_XIDS[1]
+            self._next_xid += count
+            return self._next_xid - count
+
+    def _ask(self, requests: list[bytes], take: _Take, finish: Callable[[], T]) -> Future[T]:
+        first = self._reserve(len(requests) + 1)
+        numbered = enumerate([*requests, barrier()], first)
+        return self._begin(first, [with_xid(data, xid) for xid, data in numbered], take, finish)
+
+    def _begin(
+        self, first: int, messages: list[bytes], take: _Take, finish: Callable[[], T]
+    ) -> Future[T]:
+        exchange = _Exchange(range(first, first + len(messages)), take, finish)
+        exchange.future.set_running_or_notify_cancel()  # what is sent cannot be called back
+        with self._lock:
             if self._ended:
                 exchange.future.set_exception(ConnectionError(f"switch {self.dpid:x} disconnected"))
                 return exchange.future
             self._exchanges.append(exchange)
-        self._write(b"".join(map(with_xid, messages, exchange.xids)))
+        self._write(b"".join(messages))
         return exchange.future
 
-    def _collect(self, message: Message) -> None:
+    def _end(self, exchange: _Exchange) -> Future[Any]:
         with self._lock:
-            exchange = next((e for e in self._exchanges if message.xid in e.xids), None)
-            if exchange is None:
-                return
-            if message.xid != exchange.xids[-1]:
-                exchange.replies.append((message.xid - exchange.xids.start, message))
-                return
             self._exchanges.remove(exchange)
-        try:
-            exchange.future.set_result(exchange.finish(exchange.replies))
-        except Exception as error:
-            log.exception("cannot understand switch %x", self.dpid)
-            exchange.future.set_exception(ConnectionError(str(error)))
-
-    def _is_error(self, message: Message) -> bool:
-        return isinstance(message, self._codec.parser.OFPErrorMsg)
+        return exchange.future
 
     def _flow_request(self, kind: str, cookie: int, mask: int) -> bytes:
         codec, ofp = self._codec, self._codec.ofp
@@ -206,18 +247,18 @@ class Connection:
         kinds = ("Flow", "GroupDesc", "MeterConfig")
         return [self._codec.pack(f"OFP{kind}StatsRequest") for kind in kinds]
 
-    def _read_rules(self, replies: Replies) -> frozenset[Rule]:
-        return frozenset(self._codec.read_rule(self.dpid, entry) for entry in _bodies(replies))
+    def _rule_reader(self) -> tuple[_Take, list[Rule]]:
+        """Parts are read as they come, so that their bytes do not pile up."""
+        reader, read = FlowReader(), self._codec.read_rule
+        rules: list[Rule] = []
+
+        def take(_: int, reply: Message) -> None:
+            rules.extend([read(self.dpid, entry, reader) for entry in _body(reply)])
+
+        return take, rules
 
 
-def _bodies(replies: Replies, request: int | None = None) -> list[Message]:
+def _body(reply: Message) -> list[Message]:
     """The entries of a multipart reply. An error, as from a switch with no meters, has none."""
-    entries = []
-    for index, reply in replies:
-        if request in (None, index) and (body := getattr(reply, "body", None)) is not None:
-            entries += body if isinstance(body, list) else [body]
-    return entries
-
-
-def _kind(rule: Rule) -> object:
-    return rule.table if isinstance(rule, Flow) else type(rule)
+    body = getattr(reply, "body", None)
+    return [] if body is None else body if isinstance(body, list) else [body]

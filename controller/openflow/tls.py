@@ -6,7 +6,7 @@ import ssl
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from controller.service import RequestError
 from controller.settings import Tls
@@ -14,9 +14,9 @@ from controller.settings import Tls
 T = TypeVar("T")
 
 
-def server_context(ssl_module: Any, files: Tls) -> Any:
-    """`ssl_module` is the standard one, or eventlet's."""
-    context = ssl_module.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+def server_context(files: Tls) -> ssl.SSLContext:
+    """The context for accepting switches. Raises RequestError if a file cannot be used."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.verify_mode = ssl.CERT_REQUIRED
     try:
         context.load_cert_chain(files.certificate, files.key)
@@ -28,7 +28,7 @@ def server_context(ssl_module: Any, files: Tls) -> Any:
 
 
 class LockedTlsSocket:
-    """os-ken reads and writes from two threads, which OpenSSL does not allow at once."""
+    """A TLS socket that one thread may read while another writes, which OpenSSL forbids."""
 
     def __init__(self, sock: ssl.SSLSocket) -> None:
         sock.setblocking(False)
@@ -41,12 +41,15 @@ class LockedTlsSocket:
         """Calls always wait."""
 
     def shutdown(self, how: int) -> None:
+        """End the connection, and wake the threads that wait on it."""
         socket.socket.shutdown(self._sock, how)  # the subclass's would drop the TLS state
 
     def recv(self, size: int) -> bytes:
+        """Wait for some bytes; none mean that the connection has ended."""
         return self._retry(partial(self._sock.recv, size))
 
     def sendall(self, data: bytes) -> None:
+        """Send everything, holding the lock only while OpenSSL works."""
         rest = memoryview(data)
         while rest:
             rest = rest[self._retry(partial(self._sock.send, rest)) :]
@@ -60,9 +63,6 @@ class LockedTlsSocket:
                 wanted = select.POLLIN
             except ssl.SSLWantWriteError:
                 wanted = select.POLLOUT
-            except ssl.SSLError as error:
-                # The framework would take this for a time-out, and try again for ever.
-                raise ConnectionError(str(error)) from error
             poll = select.poll()
             poll.register(self._sock, wanted)
             poll.poll(1000)

@@ -1,5 +1,6 @@
-"""The same app on os-ken and on Ryu, in the clear and over TLS."""
+"""The same app on os-ken and on Ryu: in the clear, over TLS, and beside users' apps."""
 
+import re
 import subprocess
 from pathlib import Path
 
@@ -8,6 +9,24 @@ import pytest
 from mininet_tests.live.common import network, start_fast, udp, wait_for_path
 from mininet_tests.steering.network import assert_crosses, chain, definitions, route
 from mininet_tests.support import wait_for
+
+PORT_MONITOR = Path(__file__).parents[2] / "examples/own-app/port_monitor.py"
+TRIANGLE = """
+nodes: {A: {}, B: {}, C: {}}
+links: [{between: [A, B]}, {between: [B, C]}, {between: [A, C]}]
+"""
+STUCK_APP = """
+import threading
+from {package}.base.app_manager import {base}
+from {package}.controller import handler, ofp_event
+
+class Stuck({base}):
+    @handler.set_ev_cls(ofp_event.EventOFPPortStatus, handler.MAIN_DISPATCHER)
+    def port_status_handler(self, ev):
+        if ev.msg.desc.config & ev.msg.datapath.ofproto.OFPPC_PORT_DOWN:
+            self.logger.info("stuck for good")
+            threading.Event().wait()
+"""
 
 
 def self_signed(directory: Path, name: str) -> tuple[Path, Path]:
@@ -48,3 +67,29 @@ def test_tls_admits_only_switches_with_a_trusted_certificate(start_lab, tmp_path
         definitions(*(chain(f"c{n}", ["FW"], match=udp(5000 + n)) for n in range(100)), FW="B")
     )
     assert_crosses(lab, route("FW@B"), "udp", 5099)
+
+
+@pytest.mark.parametrize(("framework", "base"), [("os-ken", "OSKenApp"), ("ryu", "RyuApp")])
+def test_the_example_app_runs_and_a_stuck_app_delays_no_repair(
+    start_lab, tmp_path, framework, base
+):
+    stuck = tmp_path / "stuck.py"
+    stuck.write_text(STUCK_APP.format(package=framework.replace("-", "_"), base=base))
+    lab = start_lab(TRIANGLE, "--framework", framework, "--app", PORT_MONITOR, "--app", stuck)
+    log = lab.controller.log
+    with lab.talk("h1", "h2", "tcp", 81) as talk:
+
+        def reported() -> re.Match | None:
+            assert talk.transfer(1_000_000)
+            return re.search(r"switch 2 port 1 sends [\d.]+ Mbit/s", log.read_text())
+
+        wait_for(reported, "the monitor to see the traffic to h2")
+
+    lab.ofctl("mod-port", "C", "1", "down")
+    wait_for(lambda: "stuck for good" in log.read_text(), "the other app to block")
+    lab.apply(definitions(chain("web", ["FW"], target="B"), FW="A"))
+    wait_for_path(lab, "web", "AB")
+    lab.set_link("A", "B", up=False)
+    wait_for_path(lab, "web", "ACB")
+    assert lab.controller.stop() == 0
+    assert "Traceback" not in log.read_text()

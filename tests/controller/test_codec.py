@@ -7,8 +7,9 @@ from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from controller.openflow import packing
 from controller.openflow.codec import Codec
-from controller.openflow.unpacking import FlowEntry
-from controller.rules.flows import Flow, Group, output
+from controller.openflow.events import Modification
+from controller.openflow.unpacking import FlowEntry, FlowReader
+from controller.rules.flows import Action, Flow, Group, output
 from controller.rules.pipeline import read_cookie
 from tests.controller.simulation import chain, udp
 
@@ -75,7 +76,7 @@ def test_flows_are_packed_as_the_framework_would_and_read_back_equal(rules):
 def as_statistics(flow, flow_mod: bytes) -> FlowEntry:
     """The two messages differ only before the match."""
     head = (len(flow_mod), flow.table, 0, 0, flow.priority, 0, 0, 0, flow.cookie, 3, 180)
-    return FlowEntry.parser(struct.pack(ofp.OFP_FLOW_STATS_0_PACK_STR, *head) + flow_mod[48:], 0)
+    return FlowEntry(struct.pack(ofp.OFP_FLOW_STATS_0_PACK_STR, *head) + flow_mod[48:])
 
 
 def test_a_flow_with_other_fields_is_left_to_the_framework():
@@ -100,3 +101,66 @@ def test_groups_and_packets_are_packed_as_the_framework_would(rules):
     out = framework_actions([output(3)])
     expected = CODEC.pack("OFPPacketOut", ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, out, b"frame")
     assert packing.packet_out((output(3),), b"frame") == expected
+
+
+def framework_deletion(flow):
+    return CODEC.pack(
+        "OFPFlowMod",
+        cookie=flow.cookie,
+        cookie_mask=2**64 - 1,
+        table_id=flow.table,
+        command=ofp.OFPFC_DELETE_STRICT,
+        priority=flow.priority,
+        out_port=ofp.OFPP_ANY,
+        out_group=ofp.OFPG_ANY,
+        match=parser.OFPMatch(**dict(flow.match)),
+    )
+
+
+def test_deletions_and_barriers_are_packed_as_the_framework_would(rules):
+    altered = Flow(1, 0, 9, (("eth_type", 0x8847), ("mpls_label", 5)), (), *[None] * 3, 7)
+    for flow in [altered, *(rule for rule in rules if isinstance(rule, Flow))]:
+        expected = packing.with_xid(framework_deletion(flow), 77)
+        assert CODEC.modification(Modification("delete", flow), 77) == expected
+    assert packing.barrier() == CODEC.pack("OFPBarrierRequest")
+
+
+def test_flows_read_together_share_whatever_is_equal(rules):
+    reader = FlowReader()
+    flows = [
+        as_statistics(rule, packing.add_flow(rule)).flow(rule.dpid, reader)
+        for rule in rules
+        if isinstance(rule, Flow)
+    ]
+    for parts in (
+        [flow.match for flow in flows],
+        [flow.cookie for flow in flows],
+        [field for flow in flows for field in flow.match],
+        [action for flow in flows for action in flow.actions],
+    ):
+        assert len(set(map(id, parts))) == len(set(parts)) < len(parts)
+
+
+def read_reply(kind: int, *entries: bytes) -> list:
+    body = b"".join(entries)
+    head = struct.pack("!BBHIHH4x", 4, ofp.OFPT_MULTIPART_REPLY, 16 + len(body), 1, kind, 0)
+    return [CODEC.read_rule(1, e) for e in CODEC.split_reply(CODEC.protocol, head + body).body]
+
+
+def test_what_the_framework_cannot_read_spoils_nothing_else():
+    short_field = struct.pack("!HBB", 0x8000, 34 << 1, 1) + b"x"  # a label has four bytes
+    odd = Flow(1, 0, 9, (("unparsed", short_field.hex()),), (), *[None] * 3, 7)
+    plain = odd._replace(match=(("in_port", 1),))
+    entries = [as_statistics(flow, packing.add_flow(flow)).data for flow in (odd, plain)]
+    unread, read = read_reply(ofp.OFPMP_FLOW, *entries)
+    assert (unread, read) == (odd._replace(actions=(Action("other"),)), plain)
+    assert short_field in CODEC.modification(Modification("delete", unread))
+
+    unknown_action = struct.pack("!HHII4xHH4x", 24, 0, 1, 1, 999, 8)
+    theirs, ours = read_reply(
+        ofp.OFPMP_GROUP_DESC,
+        struct.pack("!HBxI", 32, ofp.OFPGT_FF, 5) + unknown_action,
+        struct.pack("!HBxI", 8, ofp.OFPGT_FF, 6),
+    )
+    assert (theirs.id, theirs.buckets[0].actions) == (5, (Action("other"),))
+    assert ours == Group(1, 6, ())
