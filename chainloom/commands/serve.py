@@ -2,11 +2,13 @@
 
 import logging
 import os
+import queue
 import signal
 import socket
 from contextlib import ExitStack
 from dataclasses import replace
 from ipaddress import IPv4Network, ip_network
+from logging.handlers import QueueHandler, QueueListener
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -21,6 +23,7 @@ from controller.settings import Settings, Tls
 log = logging.getLogger("chainloom")
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_MOST_WAITING_RECORDS = 10_000
 
 
 class Address(NamedTuple):
@@ -274,9 +277,37 @@ class _LogFormatter(logging.Formatter):
         return printable(super().formatMessage(record)).replace("\n", "\n    ")
 
 
+class _LogQueue(QueueHandler):
+    """Lets no thread wait for the log. While that is blocked, lines past a limit are counted."""
+
+    def __init__(self) -> None:
+        self._records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
+        self._lost = 0
+        super().__init__(self._records)
+
+    def enqueue(self, record: logging.LogRecord) -> None:
+        if self._records.qsize() >= _MOST_WAITING_RECORDS:
+            self._lost += 1
+        else:
+            self.flush()
+            self._records.put(record)
+
+    def flush(self) -> None:
+        if lost := self._lost:
+            self._lost = 0
+            text = f"the log was blocked, and {lost:,} lines are missing here"
+            note = log.makeRecord(log.name, logging.WARNING, __file__, 0, text, (), None)
+            self._records.put(self.prepare(note))
+
+
 def _start_logging(verbose: bool) -> None:
-    handler = logging.StreamHandler()
+    handler = _LogQueue()
     handler.setFormatter(_LogFormatter("%(asctime)s %(levelname)-7s %(message)s"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     for name in ("chainloom", "controller"):
         logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.INFO)
+    writer = QueueListener(handler.queue, logging.StreamHandler())
+    writer.start()
+    # In reverse order when the command ends, and before click prints an error.
+    click.get_current_context().call_on_close(writer.stop)
+    click.get_current_context().call_on_close(handler.flush)
