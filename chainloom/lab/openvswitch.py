@@ -22,9 +22,13 @@ def start_daemons(sandbox: Sandbox) -> None:
     sandbox.run(*daemon("ovsdb-server"), database, f"--remote=punix:{OVS_RUN_DIRECTORY}/db.sock")
     sandbox.run("ovs-vsctl", "--no-wait", "init")
     sandbox.run("nice", f"--adjustment={FORWARDING_NICENESS}", *daemon("ovs-vswitchd"))
-    root = Path(f"/proc/{sandbox.pid}/root")
-    pid = int((root / OVS_RUN_DIRECTORY.relative_to("/") / "ovs-vswitchd.pid").read_text())
-    favour_session(root / f"proc/{pid}")
+    favour_session(switch_process(sandbox))
+
+
+def switch_process(sandbox: Sandbox) -> Path:
+    """The directory of the sandbox's ovs-vswitchd under /proc."""
+    pid = int(sandbox.reach(OVS_RUN_DIRECTORY / "ovs-vswitchd.pid").read_text())
+    return sandbox.reach(Path(f"/proc/{pid}"))
 
 
 def favour_session(process: Path) -> None:

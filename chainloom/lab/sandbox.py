@@ -75,6 +75,10 @@ class Sandbox:
             child.wait()
         self._keeper.communicate()
 
+    def reach(self, path: Path) -> Path:
+        """How this process opens what the sandbox has at `path`, on its own mounts too."""
+        return Path(f"/proc/{self.pid}/root", *path.absolute().parts[1:])
+
     def network_of(self, pid: int) -> Path:
         """The network namespace of a process, by the id that it has inside."""
         return Path(f"/proc/{self.pid}/root/proc/{pid}/ns/net")

@@ -38,6 +38,7 @@ class ControllerProcess:
         self.process: Process | None = None
         self._sandbox = sandbox
         self._http = http
+        self._token_file = sandbox.reach(self.state_dir / "token")
 
     def launch(self, *arguments: Argument, program: Sequence[Argument] = ()) -> None:
         """Start `serve` with these extra arguments. `program` stands in for `chainloom`."""
@@ -66,7 +67,7 @@ class ControllerProcess:
         def listening() -> bool:
             self.check()
             table = Path(f"/proc/{self._sandbox.pid}/net/tcp").read_text()
-            return (self.state_dir / "token").exists() and any(
+            return self._token_file.exists() and any(
                 row[1].endswith(f":{OPENFLOW_PORT:04X}") and row[3] == _LISTENING
                 for row in map(str.split, table.splitlines())
             )
@@ -84,7 +85,7 @@ class ControllerProcess:
             raise LabError("\n".join(["the controller has stopped:", *tail]))
 
     def client(self) -> Client:
-        return Client(self.url, (self.state_dir / "token").read_text().strip())
+        return Client(self.url, self._token_file.read_text().strip())
 
     def kill(self) -> None:
         """As `kill -9`."""
