@@ -7,6 +7,7 @@ Start a lab from YAML text, with the `start_lab` fixture or, for a wider scope, 
     lab = start_lab(RING, controller=False)           # switches and hosts only
     lab = start_lab(RING, served="")      # the controller follows this text, not the network's
     lab = start_lab(RING, program=[python, "-m", "chainloom"])     # another installation
+    lab = start_lab(RING, small_disk=True)            # for benchmarks.faults.full_disk
     with open_lab(RING) as lab: ...
 
 The nth node has host `hn`, 10.0.0.n and fd00::n, on port 1. A link without latency is a plain
@@ -22,9 +23,12 @@ veth pair. A test that fails shows the controller's log.
     lab.hosts["h1"].run("ping", ...), .popen([...]), .socket(...), .send_frame(...), .address
     lab.sandbox.run(...), .popen([...]), .socket(...)     # beside the switches and controller
     lab.ofctl("dump-flows", "A"), lab.vsctl("show"), lab.flows("A"), lab.namespaces()
+    lab.run_in_instance("FW", "B", "nft", "list", "ruleset"), lab.processes("Own", "B")
     lab.set_link("A", "B", up=False), lab.set_silent("A", "B", silent=True)
     lab.set_delay("A", "B", 20)           # ms; declare a latency above zero for that link
     lab.stop_switch("A"), lab.start_switch("A"), lab.connect_switches("ssl:127.0.0.1:6653")
+
+A full disk, a flapping switch and slow programs are in benchmarks.faults.
 
 Packets are told apart by a marker in their payload:
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from benchmarks.faults import mount_small_disk
 from chainloom.lab.capture import Capture
 from chainloom.lab.emulation import Lab
 from chainloom.lab.errors import wait_for
@@ -15,6 +16,8 @@ from chainloom.lab.sandbox import python_module
 from chainloom.lab.traffic import Conversation
 from chainloom.lab.witness import Witness
 from controller.status import ChainStatus, Outcome, Status
+from controller.values.instances import InstanceId
+from controller.vnf.names import Names
 from mininet_tests.support.stream import Stream
 from placement.definitions import Definitions
 from placement.reader import Source, read_sources
@@ -70,6 +73,16 @@ class Rig(Lab):
         """The named network namespaces in the lab, which are the VNF instances."""
         return sorted(os.listdir(f"/proc/{self.sandbox.pid}/root/run/netns"))
 
+    def namespace_of(self, vnf: str, node: str) -> str:
+        return Names(self.controller.state_dir).of(InstanceId(vnf, node)).namespace
+
+    def run_in_instance(self, vnf: str, node: str, *command: str) -> str:
+        return self.sandbox.run("ip", "netns", "exec", self.namespace_of(vnf, node), *command)
+
+    def processes(self, vnf: str, node: str) -> set[str]:
+        """The ids, as the sandbox knows them, of an instance's program and its keeper."""
+        return set(self.sandbox.run("ip", "netns", "pids", self.namespace_of(vnf, node)).split())
+
     def witness(self, *more_vnfs: str, links: bool = False) -> Witness:
         """Name any VNF that is neither built in nor in the lab's YAML."""
         return Witness(self, [*self.definitions.vnf_names, *more_vnfs], links=links)
@@ -92,6 +105,7 @@ def open_lab(
     controller: bool = True,
     served: str | None = None,
     program: Sequence[str | Path] = (),
+    small_disk: bool = False,
     **options,
 ) -> Iterator[Rig]:
     definitions = read_sources([Source("network.yaml", network.encode())], live=True)
@@ -100,6 +114,8 @@ def open_lab(
         served_file.write_text(network if served is None else served)
         with Rig(definitions, served_file, **options) as lab:
             try:
+                if small_disk:
+                    mount_small_disk(lab)
                 if controller:
                     lab.start(*serve_arguments, program=program)
                 else:
