@@ -23,7 +23,6 @@ from controller.values.network import Port
 
 Message = Any
 
-_ALL_BITS = 2**64 - 1
 # Stands for whatever we would never install, so that the rule differs from ours and is repaired.
 _OTHER = Action("other")
 _MULTIPART_HEAD = struct.Struct("!BBHIHH4x")
@@ -77,7 +76,7 @@ class Codec:
         return self.pack(
             "OFPFlowMod",
             cookie=flow.cookie,
-            cookie_mask=_ALL_BITS,
+            cookie_mask=packing.DELETION_MASK,
             table_id=flow.table,
             command=self.ofp.OFPFC_DELETE_STRICT,
             priority=flow.priority,

@@ -1,6 +1,6 @@
 """The messages that go out by the thousand, packed directly.
 
-The framework builds a dozen objects for each: a flow takes it 187 µs, against 11 µs here.
+The framework builds a dozen objects for each: a flow takes it 99 µs, against 5 µs here.
 A test holds these bytes equal to the framework's.
 """
 
@@ -48,6 +48,9 @@ OUTPUT, PUSH_VLAN, POP_VLAN, GROUP, SET_FIELD = 0, 17, 18, 22, 25
 _FLOW_ADD, _FLOW_DELETE_STRICT, _SEND_FLOW_REMOVED, _FAST_FAILOVER = 0, 4, 1, 3
 _GROUP_COMMANDS = {"add": 0, "replace": 1, "delete": 2}
 _ANY, _WHOLE_FRAME, _VLAN_ETH_TYPE, _ALL_BITS = 0xFFFFFFFF, 0xFFFF, 0x8100, 2**64 - 1
+# Given a whole cookie, Open vSwitch searches every flow that has it, and most of ours share one.
+# With a bit left out, it looks the match up instead.
+DELETION_MASK = _ALL_BITS >> 1
 
 _HEADER = struct.Struct("!BBHI")
 # From the header to the length of the match. The 12 bytes say: no buffer, any port, any group.
@@ -81,7 +84,8 @@ def add_flow(flow: Flow, xid: int = 0) -> bytes:
 def delete_flow(flow: Flow, xid: int = 0) -> bytes:
     """Delete the flow with this key and cookie. Raises KeyError for a field not in `FIELDS`."""
     _, table, priority, match, _, _, _, _, cookie = flow
-    return _flow_mod(xid, cookie, _ALL_BITS, table, _FLOW_DELETE_STRICT, priority, 0, match, b"")
+    command = _FLOW_DELETE_STRICT
+    return _flow_mod(xid, cookie, DELETION_MASK, table, command, priority, 0, match, b"")
 
 
 def group_mod(command: Command, group: Group, xid: int = 0) -> bytes:

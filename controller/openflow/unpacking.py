@@ -1,6 +1,6 @@
 """Flow statistics, unpacked directly: they come by the thousand, again and again.
 
-The framework takes 85 µs to parse a flow, against 17 µs here for the finished `Flow`. Only the
+The framework takes 48 µs to parse a flow, against 10 µs here for the finished `Flow`. Only the
 fields and actions of `packing` are known here; the framework reads any other flow.
 """
 

@@ -107,7 +107,7 @@ def framework_deletion(flow):
     return CODEC.pack(
         "OFPFlowMod",
         cookie=flow.cookie,
-        cookie_mask=2**64 - 1,
+        cookie_mask=2**63 - 1,
         table_id=flow.table,
         command=ofp.OFPFC_DELETE_STRICT,
         priority=flow.priority,
