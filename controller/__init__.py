@@ -1,1 +1,16 @@
-"""The OpenFlow controller."""
+"""The OpenFlow controller. Its packages follow the data, and import only those listed earlier.
+
+values      plain values that several packages share
+rules       from a placement to flows, groups and meters
+intent      what the operator asked for
+discovery   switches, links and hosts
+planning    each chain's ends and placement
+vnf         instances and their runtimes
+openflow    the Ryu app, connections, and making the switches hold the rules
+store       durable state
+telemetry   counters, probes, traces, problems and status
+control     the event loop
+api, web    HTTP and the page
+
+`app` puts them together. `service`, `status` and `metrics` are public.
+"""

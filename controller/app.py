@@ -3,38 +3,34 @@
 import contextlib
 import functools
 import gc
-import sqlite3
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 from ipaddress import ip_address
-from typing import TypeVar
 
-from controller.control.convergence import Engine
-from controller.control.loop import Loop
-from controller.control.requests import Changes
-from controller.control.thread import Owner
-from controller.discovery.topology import READ_BACK_SECONDS
+from controller.control import edits
+from controller.control.loop import Loop, Outside
+from controller.control.threads import LoopThread, Worker
 from controller.intent.files import FileWatcher
 from controller.openflow.server import OpenFlowServer
 from controller.planning.consolidation import consolidate
-from controller.planning.planner import CheckError, as_plan
-from controller.rules.flows import Rule
-from controller.rules.numbering import ExhaustedError
-from controller.service import NotFoundError, RequestError, UnavailableError
+from controller.rules.interpreter import Pipeline
+from controller.service import NotFoundError, RequestError
 from controller.settings import Settings
 from controller.status import Outcome, PacketDescription, ProbeResult, Status, Trace
-from controller.store.sqlite import Store
-from controller.telemetry.tracing import Scene, Tracer
+from controller.store.sqlite import SqliteStore
+from controller.telemetry.outcomes import Result, describe
+from controller.telemetry.reporting import Reporter, probe_result
+from controller.telemetry.tracing import Tracer
 from controller.values.network import Address
 from controller.vnf import open_runtime
+from controller.vnf.supervisor import Supervisor
 from placement.definitions import Definitions
 from placement.model import Plan, Problem
 from placement.reader import Source, describes_network, read_sources
-
-T = TypeVar("T")
 
 _POLL_SECONDS = 0.02
 _FIND_HOSTS_SECONDS = 1.5
@@ -45,23 +41,40 @@ _PROBE_WAIT_SECONDS = 1.5
 
 
 class Controller:
-    """Implements `controller.service.Service`."""
+    """Implements `controller.service.Service`, whose methods say what each does.
+
+    They run in the callers' threads. Reading takes the loop's latest snapshot, and only a
+    change or a probe queues for the loop.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._files = FileWatcher(settings.files)
-        self._store = Store(settings.state_dir)
-        self._engine = engine = Engine(self._store, open_runtime(settings), settings.nat_pool)
-        engine.adopt(engine.propose(engine.current.intent.with_files(self._files.initial)))
-        self._loop = Loop(engine)
-        self._changes = Changes(engine, self._loop.reporter)
-        self._owner = Owner(self._loop)
-        self._server = OpenFlowServer(settings, self._owner.post)
+        files = self._files.read()
+        self._store = SqliteStore(settings.state_dir)
+        self._thread = thread = LoopThread()
+        self._supervisor = Supervisor(open_runtime(settings), thread.post)
+        self._workers = planning, spare, saving = (
+            Worker("planner"),
+            Worker("spare"),
+            Worker("store"),
+        )
+        outside = Outside(
+            self._store, self._supervisor, planning, spare, saving, thread.wake, time.monotonic
+        )
+        try:
+            self._loop = Loop(outside, files, settings.nat_pool)
+        except BaseException:
+            self._close_store()
+            raise
+        self._reporter = Reporter(settings.framework)
+        self._server = OpenFlowServer(settings, thread.post)
         self._following = threading.Thread(
-            target=self._files.follow, args=(self._reload, self._owner.stopping), daemon=True
+            target=self._files.follow, args=(self._reload, thread.stopping), daemon=True
         )
 
     def start(self) -> None:
+        """Listen for switches, and start every thread."""
         # Rules are many small tuples with no cycles, which the collector would keep rescanning.
         gc.set_threshold(50_000)
         # A frame is timed, and a barrier seen, only once its thread has the interpreter.
@@ -69,45 +82,49 @@ class Controller:
         try:
             self._server.start()
         except Exception:
-            self._store.close()
+            self._close_store()
             raise
-        self._owner.start()
+        self._supervisor.start()
+        self._thread.start(self._loop)
         self._following.start()
 
     def stop(self) -> None:
-        """The rules stay, and unless the settings say otherwise so do the instances."""
-        self._owner.stop()
+        """Stop every thread. The rules stay, and so do the instances unless set otherwise."""
+        self._thread.stop()
         self._server.stop()
-        if self._settings.stop_instances_on_exit:
-            self._engine.instances.runtime.ensure(())
-        self._store.close()
+        self._supervisor.stop(remove_instances=self._settings.stop_instances_on_exit)
+        self._close_store()
+
+    def running(self) -> bool:
+        """Whether every thread is still there. A loop that has stalled may yet go on."""
+        parts = self._thread, self._server, self._supervisor
+        return all(part.alive() for part in parts) and self._following.is_alive()
 
     def healthy(self) -> bool:
-        return self._owner.alive() and self._server.alive() and self._following.is_alive()
+        return self.running() and not self._thread.stalled()
+
+    def ready(self) -> bool:
+        return self._loop.snapshot.ready
 
     def status(self) -> Status:
-        framework = self._settings.framework
-        return self._owner.call(lambda: self._loop.status(framework, self._files.last))
+        return self._reporter.status(self._loop.snapshot, self._files.last)
 
     def placement(self) -> tuple[Problem, Plan]:
-        current = self._engine.current
-        return as_plan(current.view, current.placed)
+        return self._loop.snapshot.deployment.as_plan()
 
     def apply(
         self, sources: Sequence[Source], *, dry_run: bool = False, partial: bool = False
     ) -> Outcome:
-        base, switches = (
-            self._engine.current.intent.definitions,
-            self._engine.current.view.dpids,
-        )
+        current = self._loop.snapshot.deployment
+        base, switches = current.intent.definitions, current.view.dpids
         # Before any network is known, no name can be told from a mistyped one.
         known = switches.keys() if switches or base.nodes or describes_network(sources) else None
         new = read_sources(sources, base=base, live=True, known_nodes=known, trusted=False)
         self._find_hosts(new)
-        return self._change(lambda: self._changes.push(new, dry_run=dry_run, partial=partial))
+        return self._change(edits.push(new, dry_run=dry_run, partial=partial))
 
     def delete(self, names: Sequence[str], *, dry_run: bool = False) -> Outcome:
-        return self._change(lambda: self._changes.delete(names, dry_run=dry_run))
+        return self._change(edits.delete(names, dry_run=dry_run))
 
     def consolidate(
         self,
@@ -117,10 +134,10 @@ class Controller:
         move_stateful: bool = False,
         dry_run: bool = False,
     ) -> Outcome:
-        seen, began = self._change(lambda: self._engine.current), time.perf_counter()
+        seen, began = self._loop.snapshot.deployment, time.perf_counter()
         embeddings = consolidate(seen, algorithm, time_limit, move_stateful=move_stateful)
         seconds = time.perf_counter() - began
-        outcome = self._change(lambda: self._changes.move(seen, embeddings, dry_run=dry_run))
+        outcome = self._change(edits.move(seen, embeddings, dry_run=dry_run))
         return replace(outcome, solve_seconds=seconds)
 
     def trace_chain(self, name: str, *, reply: bool = False) -> Trace:
@@ -130,74 +147,74 @@ class Controller:
         return self._tracer().packet(packet)
 
     def probe(self, names: Sequence[str] = ()) -> list[ProbeResult]:
-        prober, current = self._loop.prober, self._engine.current
-        chosen = list(dict.fromkeys(names or current.demands))
+        prober, defined = self._loop.prober, self._loop.snapshot.deployment.intent.chains
+        chosen = list(dict.fromkeys(names or defined))
         for name in chosen:
-            if name not in current.demands:
+            if name not in defined:
                 raise NotFoundError(f"there is no chain named {name}")
 
         def results() -> list[ProbeResult]:
-            return [self._loop.reporter.probe(name, current) for name in chosen]
+            snapshot = replace(self._loop.snapshot, measurements=prober.measurements)
+            return [probe_result(snapshot, n) for n in chosen if n in snapshot.deployment.chains]
 
-        self._owner.call(lambda: prober.reset(chosen))
+        self._thread.call(lambda: prober.forget(chosen))
         turns = [name for _ in range(_PROBES) for name in chosen]
         size = min(_PROBES_PER_POLL, len(chosen)) or 1
         for start in range(0, len(turns), size):
-            self._owner.call(functools.partial(prober.send, turns[start : start + size]))
+            self._thread.call(functools.partial(prober.send, turns[start : start + size]))
             time.sleep(_POLL_SECONDS)
-        self._wait(
+        _wait(
             lambda: all(r.received >= min(r.sent, _PROBES) for r in results()), _PROBE_WAIT_SECONDS
         )
-        return self._owner.call(results)
+        return results()
 
     def _reload(self, files: Definitions) -> None:
-        self._change(lambda: self._changes.reload(files))
+        result = self._request(edits.reload(files))
+        if not result.applied:
+            name, obstacle = next(
+                iter(edits.lost_chains(result.earlier.deployment, result.after).items())
+            )
+            raise RequestError(f"chain {name} would go down: {obstacle.reason}")
 
-    def _change(self, function: Callable[[], T]) -> T:
-        """Run a change once no switch is between connections."""
+    def _change(self, edit: edits.Edit) -> Outcome:
+        return describe(self._request(edit), self._supervisor.connections)
 
-        def attempt() -> list[T]:
-            return [] if self._engine.topology.awaiting_switches else [function()]
-
-        deadline = time.monotonic() + READ_BACK_SECONDS
-        try:
-            while not (done := self._owner.call(attempt)):
-                if time.monotonic() > deadline:
-                    raise UnavailableError("switches keep disconnecting; try again")
-                time.sleep(_POLL_SECONDS)
-        except (CheckError, ExhaustedError, sqlite3.Error) as error:
-            raise RequestError(f"nothing changed: {error}") from error
-        return done[0]
+    def _request(self, edit: edits.Edit) -> Result:
+        answer: Future[Result] = Future()
+        self._thread.post(lambda: self._loop.requests.submit(edit, answer))
+        return self._thread.wait_for(answer)
 
     def _find_hosts(self, new: Definitions) -> None:
         """Give hosts that have not spoken yet a moment to answer for their addresses."""
-        known = self._engine.current.view.host_switches
+        known = self._loop.snapshot.deployment.view.host_switches
         missing: set[Address] = set()
         for end in {end for chain in new.chains.values() for end in (chain.source, chain.target)}:
             with contextlib.suppress(ValueError):
                 if end not in known:
                     missing.add(ip_address(end))
-
-        def found() -> bool:
-            self._loop.explorer.seek(missing, self._engine.clock())
-            return missing <= self._engine.topology.hosts.by_address.keys()
-
         if missing:
-            self._wait(found, _FIND_HOSTS_SECONDS)
-
-    def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while not self._owner.call(condition) and time.monotonic() < deadline:
-            time.sleep(_POLL_SECONDS)
+            _wait(lambda: self._thread.call(lambda: self._loop.seek(missing)), _FIND_HOSTS_SECONDS)
 
     def _tracer(self) -> Tracer:
-        scene, channels = self._owner.call(
-            lambda: (Scene.of(self._engine), dict(self._engine.reconciler.channels))
-        )
+        snapshot = self._loop.snapshot
 
-        def read_rules(dpid: int) -> Iterable[Rule] | None:
+        @functools.cache
+        def read_pipeline(dpid: int) -> Pipeline | None:
             with contextlib.suppress(KeyError, ConnectionError, TimeoutError):
-                return channels[dpid].read_rules().result(_READ_RULES_SECONDS)
+                return Pipeline(snapshot.channels[dpid].read_rules().result(_READ_RULES_SECONDS))
             return None
 
-        return Tracer(scene, read_rules)
+        return Tracer(snapshot, read_pipeline)
+
+    def _close_store(self) -> None:
+        planning, spare, saving = self._workers
+        planning.shutdown(wait=False)
+        spare.shutdown(wait=False)
+        saving.submit(self._store.close)  # after the save that may be under way
+        saving.shutdown()
+
+
+def _wait(condition: Callable[[], bool], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)

@@ -25,10 +25,16 @@ class UnavailableError(RequestError):
 
 
 class Service(Protocol):
-    def status(self) -> Status: ...
+    """The controller, as its callers see it."""
+
+    def status(self) -> Status:
+        """Nodes, links, hosts, instances, chains and problems, as last published."""
 
     def healthy(self) -> bool:
-        """Whether the controller's threads run. Never waits."""
+        """Whether the controller's threads run, and its loop has not stalled. Never waits."""
+
+    def ready(self) -> bool:
+        """`status().ready`, at no cost."""
 
     def placement(self) -> tuple[Problem, Plan]:
         """The running placement, for `validate`."""
@@ -43,7 +49,8 @@ class Service(Protocol):
         Raises `placement.reader.DefinitionError` for bad YAML, and for `command:`.
         """
 
-    def delete(self, names: Sequence[str], *, dry_run: bool = False) -> Outcome: ...
+    def delete(self, names: Sequence[str], *, dry_run: bool = False) -> Outcome:
+        """Remove pushed chains, with their rules and the instances left idle."""
 
     def consolidate(
         self,
@@ -52,11 +59,14 @@ class Service(Protocol):
         time_limit: float = 2.0,
         move_stateful: bool = False,
         dry_run: bool = False,
-    ) -> Outcome: ...
+    ) -> Outcome:
+        """Place the running chains on fewer nodes, moving as few as possible."""
 
-    def trace_chain(self, name: str, *, reply: bool = False) -> Trace: ...
+    def trace_chain(self, name: str, *, reply: bool = False) -> Trace:
+        """Follow a chain's traffic through the rules that the switches hold."""
 
-    def trace_packet(self, packet: PacketDescription) -> Trace: ...
+    def trace_packet(self, packet: PacketDescription) -> Trace:
+        """Follow one packet through the rules that the switches hold."""
 
     def probe(self, names: Sequence[str] = ()) -> list[ProbeResult]:
         """Measure these chains, or all of them, with real packets."""

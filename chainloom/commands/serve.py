@@ -255,7 +255,7 @@ def _serve(settings: Settings, listener: socket.socket, host_names: frozenset[st
             controller = Controller(settings)
             token_file = settings.state_dir / token.FILE_NAME
             access = Access(token.ensure_token(token_file), token_file, host_names)
-            server = HttpServer(controller, access, goes_on=controller.healthy)
+            server = HttpServer(controller, access, goes_on=controller.running)
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda *_: setattr(server, "should_exit", True))
             controller.start()
@@ -265,7 +265,7 @@ def _serve(settings: Settings, listener: socket.socket, host_names: frozenset[st
         http = Address(*listener.getsockname()[:2])
         log.info("page and API on http://%s, token in %s", http, token_file)
         server.run([listener])
-        if not controller.healthy():
+        if not controller.running():
             raise click.ClickException("a thread of the controller has stopped; see the log above")
     log.info("stopped")
 

@@ -49,7 +49,7 @@ def _monitoring_routes(service: Service) -> APIRouter:
     @router.get("/readyz")
     def readiness() -> dict[str, bool]:
         """200 once a switch is connected and all have confirmed their rules, else 503."""
-        if not (service.healthy() and service.status().ready):
+        if not (service.healthy() and service.ready()):
             raise UnavailableError("no switch is connected, or one has not confirmed its rules")
         return {"ready": True}
 

@@ -1,250 +1,251 @@
-"""The one road from any event to the switches: propose, start, store, install, drain."""
+"""The deployment in force, and the rounds of planning that keep it true to the network.
+
+A dead link, a new host, a failed instance and a restart are all the same thing here: the
+situation differs from the one that the deployment was planned for, so another round is due.
+"""
 
 import logging
-import time
-from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from controller.control.draining import Draining
+from controller.backoff import Backoff
+from controller.control.solving import Solver, Start
 from controller.discovery.topology import Topology
 from controller.intent.merging import Intent
-from controller.memo import same
-from controller.openflow.reconciler import Reconciler, StaleError, UnconfirmedError
-from controller.planning.placing import Placed
-from controller.planning.planner import Deployment, Proposer
-from controller.rules.compiler import Compiler, Tables
-from controller.rules.flows import Rule
-from controller.rules.numbering import ExhaustedError, Name, Numbering
-from controller.rules.routing import Router
-from controller.rules.tags import NatPool
-from controller.status import Timing
-from controller.store.sqlite import Store
-from controller.vnf.inventory import Instances
-from controller.vnf.runtime import Runtime
+from controller.planning.deployment import Deployment, Situation
+from controller.planning.faults import Faults
+from controller.values.instances import InstanceId
+from controller.vnf.inventory import Inventory
 
 log = logging.getLogger(__name__)
 
-# Long enough for a request and its reply on the slowest chain that makes sense, and for queues.
-DRAIN_SECONDS = 2.0
+InstanceFailures = Mapping[InstanceId, str]
 
 
 @dataclass(slots=True)
-class Tally:
-    admissions: int = 0
-    rejections: Counter[str] = field(default_factory=Counter)
-    timings: dict[str, Timing] = field(default_factory=dict)
+class Transaction:
+    """A request's deployment, `after`, which was planned from `before` and is stored.
 
-    def timing(self, step: str) -> Timing:
-        return self.timings.get(step, Timing())
+    Until it ends, a deployment that the request `objects` to is not adopted. It becomes
+    `refused`, and the request is undone.
+    """
 
-    def add(self, step: str, seconds: float) -> None:
-        before = self.timing(step)
-        self.timings[step] = Timing(before.count + 1, before.total_seconds + seconds)
+    before: Deployment
+    after: Deployment
+    objects: Callable[[Deployment, Deployment, bool], bool]  # in force, proposed, adopted
+    adopted: bool = False
+    refused: Deployment | None = None
+    error: Exception | None = None
 
 
-class Engine:
-    """Owns the controller's state. One thread may use it."""
+class _Handover(NamedTuple):
+    """The next round starts from `target`, and keeps what repairs have done since `origin`."""
+
+    target: Deployment
+    origin: Deployment
+
+
+class _Round(NamedTuple):
+    result: Future[Deployment]
+    handover: _Handover | None
+
+
+class Convergence:
+    """Decides what should be. `adopt` is told of each new deployment, and whether it is a repair.
+
+    `failure` says why the last round gave none, if so.
+    """
 
     def __init__(
         self,
-        store: Store,
-        runtime: Runtime,
-        pool: NatPool,
-        clock: Callable[[], float] = time.monotonic,
+        deployment: Deployment,
+        topology: Topology,
+        inventory: Inventory,
+        solver: Solver,
+        adopt: Callable[[Deployment, Deployment, bool], None],
     ) -> None:
-        stored = store.load()
-        self.pool = pool
-        self.clock = clock
-        self.topology = Topology()
-        if "topology" in stored.notes:
-            self.topology.restore(stored.notes["topology"], clock())
-        self.numbering = Numbering(stored.numbers)
-        self.proposer = Proposer(self.topology)
-        self.instances = Instances(runtime, self.numbering, pool)
-        if "leaving" in stored.notes:
-            self.instances.restore_leaving(stored.notes["leaving"])
-        self.reconciler = Reconciler()
-        self.tally = Tally()
-        self.tables = Tables()
-        self.current = self.proposer.propose(stored.intent, stored.placed, None, ())
-        with suppress(ExhaustedError):  # the NAT pool has shrunk; converging says for whom
-            self.instances.hold(self.current)  # they serve until other rules are in
-        self._confirmed: Deployment | None = None
-        self._store = store
-        self._router = Router()
-        self._compiler = Compiler(self.numbering, pool)
-        self._draining_names = Draining[Name]()
-        self._dumped: tuple[int, dict[str, Any]] = -1, {}
-        self._converged_version: int | None = None
+        self.deployment = deployment
+        self.started = False
+        self.failure: str | None = None
+        self.round: _Round | None = None
+        self.instance_faults, self.chain_faults = Faults[InstanceId](), Faults[str]()
+        self._topology, self._inventory, self._solver = topology, inventory, solver
+        self._adopt = adopt
+        self._transaction: Transaction | None = None
+        self._handover: _Handover | None = None
+        self._retry = Backoff(first_seconds=0.5, calm_seconds=10.0)
 
     @property
-    def converged(self) -> bool:
-        return self._converged_version == self.topology.version
+    def changing_hands(self) -> bool:
+        """Whether a request's deployment is about to come into force, or to be undone."""
+        return self._handover is not None
 
     @property
-    def draining(self) -> bool:
-        return self.reconciler.draining or self.instances.draining or bool(self._draining_names)
+    def undecided(self) -> bool:
+        """Whether a chain has failed that the deployment still serves, or a request is undone."""
+        failed, planned = self.chain_faults.causes, self.deployment.situation.failed_chains
+        return self.changing_hands or (
+            failed is not planned and not failed.keys() <= planned.keys()
+        )
 
     @property
-    def confirmed(self) -> Mapping[str, Placed]:
-        """The placements whose rules every switch has confirmed."""
-        return self._confirmed.placed if self._confirmed else {}
+    def steady(self) -> bool:
+        """Whether the deployment is the one for the situation as it is."""
+        current = self._situation(self.deployment.intent).is_like(self.deployment.situation)
+        return self.started and current and not (self.round or self._handover)
 
-    def serves(self, name: str, deployment: Deployment) -> bool:
-        """Whether the switches run this chain just as the deployment has it."""
-        confirmed = self._confirmed
-        if confirmed is None or name not in confirmed.placed:
-            return False
-        alike = same(confirmed.demands[name].definition, deployment.demands[name].definition)
-        return alike and confirmed.placed[name] == deployment.placed.get(name)
+    @property
+    def to_be_stored(self) -> Deployment:
+        """The deployment that a restart should begin from."""
+        return self._handover.target if self._handover else self.deployment
 
-    def invalidate(self) -> None:
-        self._converged_version = None
+    def advance(self, now: float, *, idle: bool) -> None:
+        """Take up a finished round, and start the next. Deferred chains get theirs when `idle`."""
+        if self.round and self.round.result.done():
+            finished, self.round = self.round, None
+            self._finish(finished, now)
+        if self.started and not self._handover:
+            self._note_instance_failures(now)
+        # A restart waits for the switches that it knew, or it would take them all for lost.
+        if not self.round and (self.started or not self._topology.awaiting_switches):
+            self._start(now, idle=idle)
 
-    def propose(self, intent: Intent, start: Mapping[str, Placed] | None = None) -> Deployment:
-        previous = self.current.placed if start is None else start
-        return self.proposer.propose(intent, previous, self.current, self.instances.ports)
+    def fail_chains(self, causes: Mapping[str, str], now: float) -> bool:
+        """Take chains out of service that cannot have their rules. True if that is news."""
+        news = {name: why for name, why in causes.items() if name not in self.chain_faults.causes}
+        if news and not self._handover:
+            self.chain_faults.record(news, now)
+        return bool(news) and not self._handover
 
-    def converge(
+    def expire_faults(self, now: float) -> None:
+        """Let what failed be tried again, when its time has come."""
+        self.instance_faults.expire(now)
+        self.chain_faults.expire(now)
+
+    def situation_for(self, intent: Intent, failures: InstanceFailures) -> Situation:
+        """What a request's intent is planned in. What it redefines gets a fresh chance."""
+        instances, chains = self._redefined(intent)
+        failed_instances = {
+            i: c for i, c in self.instance_faults.causes.items() if i not in instances
+        }
+        failed_chains = {n: c for n, c in self.chain_faults.causes.items() if n not in chains}
+        return self._situation(intent, failed_instances | dict(failures), failed_chains)
+
+    def begin(self, transaction: Transaction, failures: InstanceFailures, now: float) -> None:
+        """Put a request's deployment in force. `failures` are those that it was planned round."""
+        instances, chains = self._redefined(transaction.after.intent)
+        self.instance_faults.forgive(instances)
+        self.chain_faults.forgive(chains)
+        self.instance_faults.record(failures, now)
+        self._transaction = transaction
+        self._handover = _Handover(transaction.after, transaction.before)
+        if not self.round:
+            self._start(now, idle=False)
+
+    def end(self, transaction: Transaction) -> None:
+        """Let a request's change stand, whatever happens next."""
+        if self._transaction is transaction:
+            self._transaction = None
+
+    def _situation(
         self,
-        intent: Intent | None = None,
-        *,
-        start: Mapping[str, Placed] | None = None,
-        accept: Callable[[Deployment], bool] = lambda _: True,
-    ) -> tuple[Deployment, bool]:
-        """Make the network serve `intent`. Gives the last deployment, and whether it was taken.
-
-        An instance that does not start or a rule that a switch refuses leads to another
-        deployment without it. If `accept` turns one down, everything is put back as it was.
-        """
-        before, touched = self.current, False
-        while True:
-            deployment = self.propose(intent or before.intent, start or before.placed)
-            self.tally.add("solve", deployment.solve_seconds)
-            if not accept(deployment):
-                self._count(before, deployment, admitted=False)
-                self.proposer.rule_faults.forgive(
-                    deployment.demands.keys() - before.obstacles.keys()
-                )
-                if touched:
-                    self.converge(before.intent, start=before.placed)
-                return deployment, False
-            touched = True
-            try:
-                if not self._carry_out(deployment):
-                    continue
-            except StaleError:
-                continue
-            except ExhaustedError as error:
-                if error.chain is None:
-                    raise
-                self.proposer.rule_faults.record(error.chain, str(error), self.clock())
-                continue
-            except UnconfirmedError as error:
-                log.warning("%s; the change is stored, and goes on when the switch is back", error)
-            self._count(before, deployment, admitted=True)
-            return deployment, True
-
-    def adopt(self, deployment: Deployment) -> None:
-        """Store a deployment, and make it the one that later ones start from."""
-        self._save(deployment)
-        self.current = deployment
-        self.invalidate()
-
-    def maintain(self) -> None:
-        """Notice what died or deserves another try, and remove what has drained."""
-        now, proposer = self.clock(), self.proposer
-        retry = proposer.instance_faults.expire(now) | proposer.rule_faults.expire(now)
-        if retry or self.reconciler.retry_due(now) or self.instances.runtime.broken():
-            self.invalidate()
-        if self.converged:
-            self.reconciler.sweep(now)
-            names = self._draining_names.take_drained(now)
-            if self.instances.sweep(now) or names:
-                self.numbering.release(names)
-                self._save(self.current)
-
-    def _save(self, deployment: Deployment) -> None:
-        if self._dumped[0] != self.topology.version:
-            self._dumped = self.topology.version, self.topology.dump()
-        changes = self.numbering.take_changes()
-        notes = {"topology": self._dumped[1], "leaving": self.instances.dump_leaving()}
-        self._store.save(deployment.intent, deployment.placed, changes, notes)
-
-    def _carry_out(self, deployment: Deployment) -> bool:
-        """False if it met a fault that a new deployment has to avoid."""
-        self.invalidate()
-        began = time.perf_counter()
-        running = self._provide_instances(deployment)
-        started = time.perf_counter()
-        self.tally.add("instances", started - began)
-        if not running:
-            return False
-
-        fabric = deployment.view.fabric
-        chains = self._router.steer(
-            deployment, self.instances.ports, self._compiler.transport(fabric)
+        intent: Intent,
+        failed_instances: InstanceFailures | None = None,
+        failed_chains: Mapping[str, str] | None = None,
+    ) -> Situation:
+        if failed_instances is None or failed_chains is None:
+            failed_instances, failed_chains = self.instance_faults.causes, self.chain_faults.causes
+        failing = (
+            {instance.vnf for instance in failed_instances} & set(intent.shared.vnf_names)
+            if failed_instances
+            else ()
         )
-        tables = self._compiler.compile(fabric, chains)
-        self.adopt(deployment)
-        if self._blame(self.reconciler.prepare(tables.rules, self.clock()), deployment, tables):
-            return False
-        if self._blame(self.reconciler.switch_over(self.clock()), deployment, tables):
-            return False
-        self.tally.add("install", time.perf_counter() - started)
-
-        deadline = self.clock() + DRAIN_SECONDS
-        self.reconciler.drain(deadline)
-        self.instances.drain(deadline, self.proposer.instance_faults.causes.keys())
-        names = self.numbering.names  # those in use are among them, so equal counts leave none
-        self._draining_names.update(
-            names - tables.names if len(names) > len(tables.names) else (), deadline
+        running = frozenset(
+            instance
+            for instance in (self._inventory.ports if failing else ())
+            if instance.vnf in failing
+            and self._inventory.runs_as(instance, intent.shared.vnf(instance.vnf))
         )
-        self.tables, self._confirmed = tables, deployment
-        self._converged_version = self.topology.version
-        return True
+        snapshot = self._topology.snapshot()
+        return Situation(intent, snapshot, failed_instances, running, failed_chains)
 
-    def _provide_instances(self, deployment: Deployment) -> bool:
-        """False if one that it needs failed, or one that it avoids has recovered."""
-        faults = self.proposer.instance_faults
-        failures = self.instances.provide(deployment, self.topology)
-        recovered = faults.causes.keys() & self.instances.ports.keys() - failures.keys()
-        faults.lift(recovered)
-        needed = [instance for instance in failures if instance in deployment.costs.instances]
-        for instance in needed:
-            log.error("%s on %s does not run: %s", *instance, failures[instance])
-            faults.record(instance, failures[instance], self.clock())
-        return not needed and not recovered
+    def _redefined(self, intent: Intent) -> tuple[set[InstanceId], set[str]]:
+        """The failed instances and chains that this intent defines otherwise."""
+        old = self.deployment.intent
+        vnfs, old_vnfs = intent.shared.vnfs, old.shared.vnfs
+        return (
+            {i for i in self.instance_faults.causes if vnfs.get(i.vnf) != old_vnfs.get(i.vnf)},
+            {n for n in self.chain_faults.causes if intent.chains.get(n) is not old.chains.get(n)},
+        )
 
-    def _blame(self, refusals: Mapping[Rule, str], deployment: Deployment, tables: Tables) -> bool:
-        """Fail the chains that may need a refused rule; True if there are any.
+    def _note_instance_failures(self, now: float) -> None:
+        faults, inventory = self.instance_faults, self._inventory
+        faults.lift(instance for instance in faults.causes if instance in inventory.ports)
+        for instance, cause in inventory.failures.items():
+            switch = self._topology.switches.get(inventory.specs[instance].dpid)
+            # With its switch away, that is the fault, and it has time to come back.
+            connected = switch is not None and switch.presence == "connected"
+            if connected and instance in inventory.needed and instance not in faults.causes:
+                log.error("%s on %s does not run: %s", *instance, cause)
+                faults.record({instance: cause}, now)
 
-        A rule that belongs to no chain stops the new chains that cross its switch.
-        """
-        if not refusals:
-            return False
-        names = deployment.view.names
-        shared = frozenset(refusals).difference(*(chain.rules for chain in tables.chains.values()))
-        blamed = False
-        for name, placed in deployment.placed.items():
-            needed = tables.chains[name].rules & refusals.keys()
-            if not needed and not self.serves(name, deployment):
-                needed = frozenset(r for r in shared if names[r.dpid] in placed.embedding.path)
-            if rule := next(iter(needed), None):
-                cause = f"switch {names[rule.dpid]} refused a rule: {refusals[rule]}"
-                self.proposer.rule_faults.record(name, cause, self.clock())
-                blamed = True
-        return blamed
+    def _start(self, now: float, *, idle: bool) -> None:
+        handover = self._handover
+        base = handover.target if handover else self.deployment
+        start = self._repairs_since(handover) if handover else {}
+        situation = self._situation(base.intent)
+        if situation.is_like(base.situation) and not start and not (idle and base.deferred):
+            self.started = True
+            if handover:
+                self._propose(base, handover)
+        elif now >= self._retry.retry_at and (
+            result := self._solver.repair(situation, base, start, now)
+        ):
+            self.round = _Round(result, handover)
 
-    def _count(self, before: Deployment, after: Deployment, *, admitted: bool) -> None:
-        if admitted:
-            self.tally.admissions += len(after.placed.keys() - before.placed.keys())
-        for name, obstacle in after.obstacles.items():
-            old = before.obstacles.get(name)
-            if obstacle.state != "waiting" and (old is None or old.kind != obstacle.kind):
-                self.tally.rejections[obstacle.kind] += 1
-                if admitted:
-                    log.warning("chain %s is %s: %s", name, obstacle.state, obstacle.reason)
+    def _repairs_since(self, handover: _Handover) -> Start:
+        """Where repairs have moved the chains that the request leaves alone."""
+        target, origin = handover
+        moved = self.deployment.chains.differences(origin.chains)
+        theirs = set(target.chains.differences(origin.chains)) if moved else ()
+        placements = {n: self.deployment.placement_of(n) for n in moved if n not in theirs}
+        return {name: placed for name, placed in placements.items() if placed}
+
+    def _finish(self, finished: _Round, now: float) -> None:
+        try:
+            deployment = finished.result.result()
+        except Exception as error:
+            log.exception("planning failed; the rules stay as they are")
+            self.failure = str(error) or repr(error)
+            self._retry.fail(now)
+            if finished.handover and self._transaction and not self._transaction.adopted:
+                self._transaction.error = error
+                self._undo(self._transaction)
+            return
+        self.failure, self.started = None, True
+        self._propose(deployment, finished.handover)
+
+    def _propose(self, deployment: Deployment, handover: _Handover | None) -> None:
+        transaction, before = self._transaction, self.deployment
+        if transaction and (handover or transaction.adopted):
+            if transaction.objects(before, deployment, transaction.adopted):
+                transaction.refused = deployment
+                self._undo(transaction)
+                return
+            transaction.adopted = True
+        if handover:
+            self._handover = None
+        self.deployment = deployment
+        self._adopt(before, deployment, handover is None)
+
+    def _undo(self, transaction: Transaction) -> None:
+        """Go back to before the request, and forget the failures that it brought."""
+        earlier = transaction.before.situation
+        self.instance_faults.forgive(
+            self.instance_faults.causes.keys() - earlier.failed_instances.keys()
+        )
+        self.chain_faults.forgive(self.chain_faults.causes.keys() - earlier.failed_chains.keys())
+        undoing = _Handover(transaction.before, transaction.after)
+        self._transaction, self._handover = None, undoing if transaction.adopted else None

@@ -1,25 +1,27 @@
-"""Things that are no longer wanted, kept until the packets that need them have arrived."""
+"""When rules, instances and numbers that are no longer wanted may go."""
 
-from collections.abc import Hashable, Iterable
-from typing import Generic, TypeVar
+import math
+from collections import deque
 
-T = TypeVar("T", bound=Hashable)
+# Long enough for a request and its reply on the slowest chain that makes sense, and for queues.
+DRAIN_SECONDS = 2.0
+_RESOLUTION_SECONDS = 0.05
 
 
-class Draining(Generic[T]):
+class Draining:
+    """Once the switches are at rest, no new packet enters anything that was unwanted by then."""
+
     def __init__(self) -> None:
-        self._deadlines: dict[T, float] = {}
+        self._rests: deque[float] = deque()
+        self._drained_before = -math.inf
 
-    def __bool__(self) -> bool:
-        return bool(self._deadlines)
+    def note_rest(self, now: float) -> None:
+        """Say that the switches hold every change so far."""
+        if not self._rests or now >= self._rests[-1] + _RESOLUTION_SECONDS:
+            self._rests.append(now)
 
-    def update(self, unwanted: Iterable[T], deadline: float) -> None:
-        """What was draining already keeps its own deadline; what is not listed is wanted again."""
-        known = self._deadlines
-        self._deadlines = {item: known.get(item, deadline) for item in unwanted}
-
-    def take_drained(self, now: float) -> list[T]:
-        drained = [item for item, deadline in self._deadlines.items() if deadline <= now]
-        for item in drained:
-            del self._deadlines[item]
-        return drained
+    def drained_before(self, now: float) -> float:
+        """What has been unwanted since before this time carries no more packets."""
+        while self._rests and self._rests[0] + DRAIN_SECONDS <= now:
+            self._drained_before = self._rests.popleft()
+        return self._drained_before

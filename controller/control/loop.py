@@ -1,150 +1,277 @@
-"""What the owner's thread does: takes events and the time, and keeps the network converged."""
+"""The control loop: it takes events and the time, decides, and never waits.
+
+Solving, storing, running instances and confirming rules all happen elsewhere. Whatever ends
+there wakes the loop, whose next step takes up the result.
+"""
 
 import logging
 from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple
 
-from controller.control.convergence import Engine
+from controller.control.convergence import Convergence
+from controller.control.installation import Installation
+from controller.control.publishing import Publisher
+from controller.control.requests import Means, Requests
+from controller.control.saving import Saver
+from controller.control.solving import Solver
 from controller.discovery.explorer import Explorer, Outgoing
-from controller.openflow.events import (
-    Counters,
-    Event,
-    FlowRemoved,
-    PortChanged,
-    SwitchConnected,
-    SwitchDisconnected,
-    SwitchReturning,
-)
-from controller.openflow.reconciler import StaleError, UnconfirmedError
+from controller.discovery.topology import Topology
+from controller.openflow import events
+from controller.openflow.session import CONFIRM_SECONDS
+from controller.planning.deployment import Deployment, Situation
+from controller.rules.compiler import Served
 from controller.rules.flows import Actions, output
-from controller.status import Reload, Status
-from controller.telemetry.polling import Watch
+from controller.rules.numbering import Numbering
+from controller.rules.tags import NatPool
+from controller.store.state import Store
+from controller.telemetry.counters import Accounts
+from controller.telemetry.polling import Poller
 from controller.telemetry.probes import Prober
-from controller.telemetry.reporting import Reporter
-from controller.values.network import End, FrameReceived
+from controller.telemetry.reporting import is_in_force
+from controller.telemetry.tally import Tally
+from controller.values.instances import InstancesReported
+from controller.values.network import Address, End, FrameReceived
+from controller.vnf.inventory import InstanceHost, Inventory, specs_of
+from placement.definitions import Definitions
 
 log = logging.getLogger(__name__)
 
+Event = events.Event | InstancesReported
+
 TICK_SECONDS = 0.05
-_MAINTAIN_SECONDS = 0.2
+_SWEEP_SECONDS = 0.2
 _SEEK_SECONDS = 1.0
-_RETRY_SECONDS = 0.5
+_HOLD_SECONDS = 1.0
+_ERROR_SECONDS = 60.0
+
+
+class Outside(NamedTuple):
+    """All that can wait or fail, besides the switches. Any thread may call `wake`."""
+
+    store: Store
+    instances: InstanceHost
+    planning: Executor
+    spare: Executor
+    saving: Executor
+    wake: Callable[[], None]
+    clock: Callable[[], float]
 
 
 class Loop:
-    """It has no thread and no socket of its own, so tests can drive it step by step."""
+    """Owns the controller's state. One thread may use it, and any may read `snapshot`.
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        self.shed = 0
-        self.explorer = Explorer(engine.topology, engine.pool, engine.instances.owns)
-        self.watch = Watch(engine)
-        self.prober = Prober(engine, self.watch.round_trips)
-        self.reporter = Reporter(
-            engine, self.watch.traffic, self.prober, lambda: self.explorer.ignored + self.shed
+    It has no thread and no socket of its own, so tests can drive it step by step.
+    """
+
+    def __init__(self, outside: Outside, files: Definitions, pool: NatPool) -> None:
+        stored, now = outside.store.load(), outside.clock()
+        self._wake, self._clock = outside.wake, outside.clock
+        self.topology = topology = Topology()
+        if "topology" in stored.notes:
+            topology.restore(stored.notes["topology"], now)
+        numbering, inventory = Numbering(stored.numbers), Inventory(outside.instances, topology)
+        self.installation = installation = Installation(numbering, pool, inventory, outside.wake)
+        self._solver = solver = Solver(outside.planning, outside.spare, outside.wake)
+        self._saver = Saver(
+            outside.store, outside.saving, outside.wake, topology, numbering, inventory
         )
-        self._tick_at = self._maintain_at = self._seek_at = self._converge_at = 0.0
+        self._tally, self._accounts = Tally(), Accounts()
+        self._poller = Poller(installation.reconciler, outside.clock)
+        self.explorer = Explorer(topology, pool, inventory.owns)
+        self.prober = Prober(self._probe_target, self._poller.round_trips, outside.clock)
+
+        # The switches still serve what was stored, whatever the files say by now.
+        seen, nothing = topology.snapshot(), Deployment.empty()
+        last = solver.plan_now(Situation(stored.intent, seen), nothing, stored.placed)
+        first = solver.plan_now(Situation(stored.intent.with_files(files), seen), last, {})
+        self.convergence = Convergence(first, topology, inventory, solver, self._adopt)
+        self._follow(nothing, first, urgent=False)
+        inventory.restore(stored.notes.get("leaving"), specs_of(last).values(), now)
+        means = Means(
+            self.convergence, installation, solver, self._saver, topology, self._tally,
+            lambda: self.snapshot, outside.clock,
+        )  # fmt: skip
+        self.requests = Requests(means, outside.wake)
+        self._publisher = Publisher(
+            pool, topology, self.convergence, installation, self._saver, self._tally
+        )
+        self.shed = 0
+        self._errors: dict[str, tuple[str, float]] = {}
+        self._tick_at = self._sweep_at = self._seek_at = self._holding_since = 0.0
+        self._publish(now)
 
     def handle(self, event: Event) -> None:
-        topology, reconciler, now = (
-            self.engine.topology,
-            self.engine.reconciler,
-            self.engine.clock(),
-        )
+        """Take note of an event. What follows from it is left to `step`."""
+        self.guarded("handling an event", self._handle, event)
+
+    def step(self) -> None:
+        """Move everything on as far as it can go without waiting."""
+        for name, stage in (
+            ("keeping house", self._keep_house),
+            ("converging", self._converge),
+            ("installing", self._install),
+            ("publishing", self._publish),
+            ("serving requests", self._serve_requests),
+        ):
+            self.guarded(name, stage, self._clock())
+
+    def guarded(self, name: str, function: Callable[..., object], *arguments: object) -> None:
+        """Report an unexpected error and go on: one stage's must not end the others."""
+        try:
+            function(*arguments)
+        except Exception as error:
+            if name not in self._errors:
+                log.exception("unexpected error while %s; going on", name)
+            self._errors[name] = repr(error), self._clock() + _ERROR_SECONDS
+
+    def seek(self, addresses: set[Address]) -> bool:
+        """Ask for hosts that have not spoken yet. True if all are known."""
+        self.explorer.seek(addresses, self._clock())
+        return addresses <= self.topology.hosts.by_address.keys()
+
+    def _handle(self, event: Event) -> None:
+        topology, reconciler, now = self.topology, self.installation.reconciler, self._clock()
         match event:
-            case SwitchReturning(dpid):
-                topology.expect(dpid, now)
-            case SwitchConnected(channel, name, ports, has_meters, rules):
-                log.info("switch %s connected", name)
-                if old := reconciler.channels.get(channel.dpid):
-                    old.close()
-                reconciler.attach(channel, rules)
-                topology.connect(channel.dpid, name, ports, has_meters, now)
-            case SwitchDisconnected(channel) if reconciler.channels.get(channel.dpid) is channel:
-                log.warning("switch %s disconnected", topology.switches[channel.dpid].name)
-                reconciler.detach(channel.dpid)
-                topology.disconnect(channel.dpid, now)
-            case SwitchDisconnected(channel) if channel.dpid not in reconciler.channels:
-                topology.disconnect(channel.dpid, now)  # it left while being read back
-            case PortChanged(dpid, port, removed) if dpid in reconciler.channels:
+            case FrameReceived() if reconciler.channel(event.dpid):
+                if not self.prober.receive(event):
+                    self.explorer.receive(event, self._poller.round_trips)
+            case events.FlowRemoved(flow, traffic):
+                self._accounts.record_removed(flow, traffic)
+                if self.installation.at_rest:
+                    self._poller.suspect(flow.dpid)
+            case events.Counters():
+                self._record(event)
+            case InstancesReported():
+                self.installation.inventory.take_report(event)
+            case events.PortChanged(dpid, port, removed) if reconciler.channel(dpid):
                 if removed:
                     topology.remove_port(End(dpid, port.number), now)
                 else:
                     topology.update_port(dpid, port, now)
-            case FrameReceived() if event.dpid in reconciler.channels:
-                if not self.prober.receive(event):
-                    self.explorer.receive(event, self.watch.round_trips)
-            case FlowRemoved(flow, traffic):
-                self.watch.traffic.record_removed(flow, traffic)
-                if self.engine.converged:
-                    self.watch.suspect(flow.dpid)
-            case Counters():
-                self.watch.record(event)
+            case events.SwitchReturning(dpid):
+                topology.expect(dpid, now)
+            case events.SwitchConnected(channel, name, ports, has_meters, rules):
+                log.info("switch %s connected", name)
+                if old := reconciler.channel(channel.dpid):
+                    old.close()
+                    topology.disconnect(channel.dpid, now)
+                reconciler.attach(channel, rules, now)
+                topology.connect(channel.dpid, name, ports, has_meters, now)
+            case events.SwitchDisconnected(channel):
+                if reconciler.channel(channel.dpid) is channel:
+                    log.warning("switch %s disconnected", topology.switches[channel.dpid].name)
+                    reconciler.detach(channel.dpid)
+                if not reconciler.channel(channel.dpid):
+                    topology.disconnect(channel.dpid, now)
 
-    def react(self) -> None:
-        """Bring the switches in line with the events so far."""
-        engine, now = self.engine, self.engine.clock()
-        # A switch that is away still forwards, and cannot be kept in step with the others.
-        if not (engine.converged or engine.topology.awaiting_switches or now < self._converge_at):
-            self._converge_at = now + _RETRY_SECONDS  # unless it succeeds
-            engine.converge()
-            if engine.converged:
-                self._converge_at = 0.0
-        if engine.converged:
+    def _converge(self, now: float) -> None:
+        topology, reconciler = self.topology, self.installation.reconciler
+        reconciler.collect(now)
+        for dpid in reconciler.hang_up_on_overdue(now):
+            topology.set_aside(dpid, f"it confirmed no rules for {CONFIRM_SECONDS:g} s", now)
+        reconciler.forget_absent(topology.is_usable, now)
+        self.installation.inventory.judge()
+        self.convergence.advance(now, idle=self.requests.idle)
+
+    def _install(self, now: float) -> None:
+        convergence, installation = self.convergence, self.installation
+        if not convergence.started:
+            return
+        installation.compile(now)
+        if convergence.fail_chains(installation.failed_chains(convergence.deployment), now):
+            self._wake()
+        installation.send(now, undecided=convergence.undecided)
+        # A new host's ARP waits for its rules, so that its first ping is not lost.
+        if not self.explorer.holding:
+            self._holding_since = now
+        elif (
+            installation.at_rest and convergence.steady
+        ) or now > self._holding_since + _HOLD_SECONDS:
             self._send(self.explorer.release())
 
-    def keep_house(self) -> None:
-        """Do the routine work that is due."""
-        engine, now = self.engine, self.engine.clock()
-        if now >= self._tick_at:
-            self._tick_at = now + TICK_SECONDS
-            self._tick(now)
-        self._send(self.explorer.take_questions())
-        if now >= self._maintain_at and not engine.topology.awaiting_switches:
-            self._maintain_at = now + _MAINTAIN_SECONDS
-            try:
-                engine.maintain()
-            except (StaleError, UnconfirmedError):
-                engine.invalidate()
+    def _serve_requests(self, now: float) -> None:
+        self._saver.advance(self.convergence.to_be_stored, now)
+        self.requests.advance()
+        if self.convergence.started:
+            self.installation.inventory.tell_runtime()
 
-    def status(self, framework: str, reload: Reload | None) -> Status:
-        engine, reporter = self.engine, self.reporter
-        complete = bool(engine.reconciler.channels) and not engine.topology.awaiting_switches
-        ready = complete and engine.converged
-        exploring = engine.topology.growing or self.explorer.probing_new_ports
-        return Status(
-            ready,
-            ready and not engine.draining and not exploring,
-            framework,
-            reporter.nodes(),
-            reporter.links(),
-            reporter.hosts(),
-            reporter.instances(),
-            tuple(reporter.chain(name, engine.current) for name in engine.current.demands),
-            reporter.activity(),
-            reload,
+    def _publish(self, now: float) -> None:
+        errors = {step: cause for step, (cause, _) in self._errors.items()}
+        if self._solver.violation:
+            errors["the check of the whole placement"] = self._solver.violation
+        self.snapshot = self._publisher.publish(
+            self._accounts.totals(),
+            self.prober.measurements,
+            errors,
+            now,
+            ignored=self.explorer.ignored + self.shed,
+            exploring=self.topology.growing or self.explorer.probing_new_ports,
         )
 
-    def _tick(self, now: float) -> None:
-        engine, explorer = self.engine, self.explorer
-        self.watch.tick(now)
-        programmed = {
-            dpid for dpid in self.watch.responsive(now) if engine.reconciler.flow_count(dpid)
-        }
-        for end in explorer.tick(now, programmed):
-            # One by one: each frame carries the time at which it left.
-            self._send([(end, explorer.lldp(end, engine.clock()))])
-        if engine.converged:
-            self.prober.tick(now)
+    def _adopt(self, before: Deployment, after: Deployment, is_repair: bool) -> None:
+        if is_repair:
+            self._tally.spend("solve", after.solve_seconds)
+        self._tally.count_adopted(before, after, self._follow(before, after, urgent=is_repair))
+        self._wake()
+
+    def _follow(self, before: Deployment, after: Deployment, *, urgent: bool) -> list[str]:
+        """Have everything work towards a new deployment. Gives the chains that changed."""
+        self.installation.aim(after, self._clock(), urgent=urgent)
+        changed = after.chains.differences(before.chains)
+        for name in changed:
+            self._accounts.follow_chain(name, exists=name in after.chains)
+        self.prober.forget(name for name in changed if name not in after.chains)
+        return changed
+
+    def _keep_house(self, now: float) -> None:
+        convergence = self.convergence
+        if now >= self._tick_at:
+            self._tick_at = now + TICK_SECONDS
+            self._discover(now)
+            if self.installation.at_rest:
+                self.prober.tick(self.snapshot.served, now)
+        if now >= self._sweep_at and convergence.started:
+            self._sweep_at = now + _SWEEP_SECONDS
+            convergence.expire_faults(now)
+            self.installation.sweep(convergence.instance_faults.causes, now)
+            self._solver.check(convergence.deployment, now)
+            self._errors = {step: error for step, error in self._errors.items() if error[1] > now}
         if now >= self._seek_at:
             self._seek_at = now + _SEEK_SECONDS
-            waiting = [engine.current.demands[name] for name in engine.current.obstacles]
-            ends = [end for demand in waiting for end in (demand.source, demand.target)]
-            explorer.seek({end.address for end in ends if end.address}, now)
+            self.explorer.seek(convergence.deployment.unknown_hosts, now)
+        self._send(self.explorer.take_questions())
+
+    def _discover(self, now: float) -> None:
+        self._poller.tick(len(self.convergence.deployment.chains), now)
+        sessions = self.installation.reconciler.sessions
+        programmed = {d for d in self._poller.responsive(now) if sessions[d].tables.flow_count}
+        for end in self.explorer.tick(now, programmed):
+            # One by one: each frame carries the time at which it left.
+            self._send([(end, self.explorer.lldp(end, self._clock()))])
+
+    def _record(self, counters: events.Counters) -> None:
+        inventory = self.installation.inventory
+        here = {
+            port: instance
+            for instance, ports in inventory.ports.items()
+            if inventory.specs[instance].dpid == counters.dpid
+            for port in ports
+        }
+        self._accounts.record(counters, here, inventory.specs)
+
+    def _probe_target(self, name: str) -> tuple[Served, events.Channel] | None:
+        served = self.snapshot.served.get(name)
+        if served is None or not is_in_force(self.snapshot, name):
+            return None
+        channel = self.installation.reconciler.channel(served.plan.demand.source.dpid or 0)
+        return (served, channel) if channel else None
 
     def _send(self, outgoing: Outgoing) -> None:
         frames: dict[int, list[tuple[Actions, bytes]]] = defaultdict(list)
         for end, data in outgoing:
             frames[end.dpid].append(((output(end.port),), data))
         for dpid, batch in frames.items():
-            if channel := self.engine.reconciler.channels.get(dpid):
+            if channel := self.installation.reconciler.channel(dpid):
                 channel.send_frames(batch)

@@ -1,175 +1,261 @@
-"""Requests that change the state: pushes, deletions, file edits and moves."""
+"""Carries out requests one after another: plan, start instances, store, install, answer.
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Literal
+A request is a generator that yields wherever it has to wait, so the loop goes on meanwhile.
+Until it is stored it has touched no rule and no running instance, so a refusal leaves no trace.
+"""
 
-from controller.control.convergence import Engine
-from controller.intent.merging import Intent
-from controller.planning.placing import Placed
-from controller.planning.planner import Deployment
-from controller.rules.steering import nat_slots
-from controller.service import NotFoundError, RequestError, UnavailableError
-from controller.status import Change, Outcome
-from controller.telemetry.reporting import Reporter
-from controller.values.instances import Connection, InstanceId
-from placement.definitions import Definitions
-from placement.definitions.names import unknown
-from placement.model import Embedding
+import logging
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
-Action = Literal["add", "edit", "move", "delete", "unchanged"]
+from controller.control.convergence import Convergence, InstanceFailures, Transaction
+from controller.control.edits import Edit, lost_chains
+from controller.control.installation import Installation
+from controller.control.saving import Saver
+from controller.control.solving import Solver
+from controller.discovery.topology import Topology
+from controller.planning.deployment import Deployment
+from controller.planning.planner import CheckError
+from controller.service import RequestError, UnavailableError
+from controller.store.state import StoreError
+from controller.telemetry.outcomes import Result
+from controller.telemetry.reporting import is_in_force
+from controller.telemetry.snapshot import Snapshot
+from controller.telemetry.tally import Tally, Work
+from controller.values.instances import InstanceId, InstanceSpec
+from controller.vnf.inventory import declared_port_fault, specs_of
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Steps = Generator[None, None, T]
+
+# After this, a request that waits for a late switch no longer keeps others waiting.
+_TURN_SECONDS = 1.0
 
 
-class Changes:
-    """Runs on the owner's thread."""
+@dataclass(frozen=True, slots=True)
+class Means:
+    """The parts of the loop that a request works with."""
 
-    def __init__(self, engine: Engine, reporter: Reporter) -> None:
-        self._engine = engine
-        self._reporter = reporter
+    convergence: Convergence
+    installation: Installation
+    solver: Solver
+    saver: Saver
+    topology: Topology
+    tally: Tally
+    snapshot: Callable[[], Snapshot]
+    clock: Callable[[], float]
 
-    def push(self, new: Definitions, *, dry_run: bool, partial: bool) -> Outcome:
-        intent = self._engine.current.intent.with_pushed(new)
-        if not dry_run:
-            self._forgive_redefined(intent)
-        return self._change(intent, new.chains, dry_run=dry_run, all_or_nothing=not partial)
 
-    def delete(self, names: Sequence[str], *, dry_run: bool) -> Outcome:
-        intent = self._engine.current.intent
-        for name in names:
-            if name in intent.files.chains:
-                raise RequestError(f"chain {name} comes from a followed file; remove it there")
-            if name not in intent.pushed.chains:
-                raise NotFoundError(unknown("chain", name, intent.definitions.chains))
-        return self._change(intent.without_chains(names), (), dry_run=dry_run)
+class Requests:
+    """The queue of requests."""
 
-    def reload(self, files: Definitions) -> None:
-        """A new chain that does not fit is kept as rejected, but no running one may be lost."""
-        before = self._engine.current
-        intent = before.intent.with_files(files)
-        self._forgive_redefined(intent)
-        after, taken = self._engine.converge(
-            intent, accept=lambda deployment: not _lost(before, deployment)
-        )
-        if not taken:
-            name = _lost(before, after)[0]
-            raise RequestError(f"chain {name} would go down: {after.obstacles[name].reason}")
+    def __init__(self, means: Means, wake: Callable[[], None]) -> None:
+        self._means, self._wake = means, wake
+        self._queue: deque[tuple[Edit, Future[Result]]] = deque()
+        self._running: dict[_Request, Future[Result]] = {}
 
-    def move(
-        self, seen: Deployment, embeddings: Mapping[str, Embedding], *, dry_run: bool
-    ) -> Outcome:
-        """`embeddings` were found for the placement in `seen`."""
-        current = self._engine.current
-        if (current.placed, current.view.network) != (seen.placed, seen.view.network):
-            raise UnavailableError("the chains or the network changed while solving; try again")
-        start = {
-            name: old if embeddings[name] == old.embedding else Placed(old.chain, embeddings[name])
-            for name, old in current.placed.items()
-        }
-        return self._change(current.intent, (), dry_run=dry_run, all_or_nothing=True, start=start)
+    @property
+    def idle(self) -> bool:
+        """Whether no request is waiting or under way."""
+        return not (self._queue or self._running)
 
-    def _forgive_redefined(self, intent: Intent) -> None:
-        """A VNF that failed deserves a try at once when its definition changes."""
-        faults = self._engine.proposer.instance_faults
-        old, new = self._engine.current.intent.definitions.vnfs, intent.definitions.vnfs
-        faults.forgive([each for each in faults.causes if old.get(each.vnf) != new.get(each.vnf)])
+    def submit(self, edit: Edit, answer: Future[Result]) -> None:
+        """Have an edit carried out when its turn comes."""
+        self._queue.append((edit, answer))
 
-    def _change(
-        self,
-        intent: Intent,
-        asked: Collection[str],
-        *,
-        dry_run: bool,
-        all_or_nothing: bool = False,
-        start: Mapping[str, Placed] | None = None,
-    ) -> Outcome:
-        engine, before = self._engine, self._engine.current
-
-        def serves_all(deployment: Deployment) -> bool:
-            return all(name in deployment.placed for name in asked) and not _lost(
-                before, deployment
-            )
-
-        steps = ("solve", "instances", "install")
-        spent = [engine.tally.timing(step).total_seconds for step in steps]
-        if dry_run:
-            after, taken = engine.propose(intent, start), False
-        else:
-            accept: Callable[[Deployment], bool] = serves_all if all_or_nothing else lambda _: True
-            after, taken = engine.converge(intent, start=start, accept=accept)
-        seconds = [
-            engine.tally.timing(s).total_seconds - t for s, t in zip(steps, spent, strict=True)
-        ]
-        return Outcome(
-            serves_all(after) and (engine.converged or not taken),
-            taken,
-            self._describe(before, after, asked),
-            before.active_nodes,
-            after.active_nodes,
-            after.solve_seconds if dry_run else seconds[0],
-            *seconds[1:],
-        )
-
-    def _describe(
-        self, before: Deployment, after: Deployment, asked: Collection[str]
-    ) -> tuple[Change, ...]:
-        changes = []
-        connections: dict[InstanceId, list[Connection]] = {}
-        touched = [
-            name
-            for name, demand in after.demands.items()
-            if before.demands.get(name) is not demand
-            or before.placed.get(name) is not after.placed.get(name)
-        ]
-        for name in dict.fromkeys(
-            (*asked, *touched, *sorted(before.demands.keys() - after.demands.keys()))
-        ):
-            action = _action(name, before, after)
-            if action == "unchanged" and name not in asked:
+    def advance(self) -> None:
+        """Take each request as far as it can go without waiting."""
+        while self._queue and self._means.saver.stalled:
+            cause = f"nothing changed: {self._means.saver.failure}"
+            self._queue.popleft()[1].set_exception(UnavailableError(cause))
+        if self._queue and all(request.give_way() for request in self._running):
+            edit, answer = self._queue.popleft()
+            self._running[_Request(edit, self._means)] = answer
+        for request in list(self._running):
+            try:
+                next(request.steps)
                 continue
-            old = before.placed.get(name)
-            status = self._reporter.chain(name, after) if name in after.demands else None
-            broken = self._broken(before, name, after, connections) if old and status else ()
-            changes.append(Change(name, action, status, old.embedding.nodes if old else (), broken))
-        return tuple(changes)
+            except StopIteration as end:
+                self._running.pop(request).set_result(end.value)
+            except Exception as error:
+                self._running.pop(request).set_exception(error)
+            self._wake()
 
-    def _broken(
+
+class _Request:
+    def __init__(self, edit: Edit, means: Means) -> None:
+        self.steps = self._carry_out()
+        self._edit, self._means = edit, means
+        self._convergence, self._inventory = means.convergence, means.installation.inventory
+        self._transaction: Transaction | None = None
+        self._installing_since: float | None = None
+        self._gave_way = False
+        self._seconds = {"solve": 0.0, "instances": 0.0, "install": 0.0}
+
+    def give_way(self) -> bool:
+        """Let the next request start, if this one only waits for a switch that is late."""
+        now, since = self._means.clock(), self._installing_since
+        if since is not None and now > since + _TURN_SECONDS and self._transaction:
+            late = self._means.installation.reconciler.has_late_switch(now)
+            if late and not self._convergence.undecided and not self._transaction.refused:
+                self._convergence.end(self._transaction)
+                self._gave_way = True
+        return self._gave_way
+
+    def _carry_out(self) -> Steps[Result]:
+        means, edit, convergence = self._means, self._edit, self._convergence
+        failures: dict[InstanceId, str] = {}
+        try:
+            while True:
+                earlier, candidate = yield from self._plan(failures)
+                if edit.dry_run or self._objects(earlier.deployment, earlier.deployment, candidate):
+                    return self._result(earlier, candidate, applied=False)
+                if not (failed := (yield from self._start_instances(candidate))):
+                    break
+                failures |= failed
+            yield from means.saver.save_ahead(candidate, means.clock)
+            transaction = yield from self._install(earlier.deployment, candidate, failures)
+        except StoreError as error:
+            raise UnavailableError(f"nothing changed: {error}") from error
+        except CheckError as error:
+            raise RequestError(f"nothing changed: {error}") from error
+        finally:
+            if not self._gave_way:
+                self._inventory.stage({}, means.clock())
+            if self._transaction:
+                convergence.end(self._transaction)
+        yield from means.saver.catch_up(convergence.to_be_stored, means.clock())
+        after = transaction.refused or means.snapshot().deployment
+        return self._result(earlier, after, applied=transaction.refused is None)
+
+    def _plan(self, failures: InstanceFailures) -> Steps[tuple[Snapshot, Deployment]]:
+        """Gives the state that was planned from, and the deployment that the edit leads to."""
+        means, convergence = self._means, self._convergence
+        repair = convergence.round
+        while (
+            not convergence.started
+            or convergence.changing_hands
+            or (repair and convergence.round is repair)
+        ):
+            yield
+        earlier = means.snapshot()
+        intent, start = self._edit.make(earlier.deployment)
+        situation = convergence.situation_for(intent, failures)
+        planning = means.solver.plan(situation, earlier.deployment, start, means.clock())
+        while not planning.done():
+            yield
+        self._spend("solve", planning.result().solve_seconds)
+        return earlier, planning.result()
+
+    def _start_instances(self, candidate: Deployment) -> Steps[dict[InstanceId, str]]:
+        """Start what the candidate needs beside what runs, and give the cause of each failure."""
+        means, inventory, began = self._means, self._inventory, self._means.clock()
+        failures, staged = {}, dict[InstanceId, InstanceSpec]()
+        for instance, spec in specs_of(candidate).items():
+            if fault := declared_port_fault(spec, means.topology):
+                failures[instance] = fault
+            elif instance not in inventory.needed:
+                staged[instance] = spec
+            elif _must_be_rebuilt(inventory.specs[instance], spec):
+                trial = InstanceId(instance.vnf, f"{instance.node} (trial)")
+                staged[instance] = replace(spec, id=trial)
+        if failures or not staged:
+            return failures
+        inventory.stage({spec.id: spec for spec in staged.values()}, began)
+        yield
+        while not all(
+            s.id in inventory.ports or s.id in inventory.failures for s in staged.values()
+        ):
+            yield
+        self._spend("instances", means.clock() - began)
+        failures = {
+            i: inventory.failures[s.id] for i, s in staged.items() if s.id in inventory.failures
+        }
+        for instance, cause in failures.items():
+            log.error("%s on %s does not run: %s", *instance, cause)
+        return failures
+
+    def _install(
+        self, before: Deployment, candidate: Deployment, failures: InstanceFailures
+    ) -> Steps[Transaction]:
+        """Put the candidate in force, and wait until it is confirmed, or undone and confirmed."""
+        means, convergence, began = self._means, self._convergence, self._means.clock()
+
+        def objects(current: Deployment, proposed: Deployment, adopted: bool) -> bool:
+            return self._objects(before, current, proposed, adopted=adopted)
+
+        self._transaction = transaction = Transaction(before, candidate, objects)
+        convergence.begin(transaction, failures, began)
+        touched = [*self._edit.asked, *candidate.chains.differences(before.chains)]
+        plans = filter(None, map(before.chains.get, touched))
+        ends = {end.dpid for plan in plans for end in (plan.demand.source, plan.demand.target)}
+        self._installing_since, seen, waiting = began, None, touched
+        while True:
+            yield
+            snapshot, installation = means.snapshot(), means.installation
+            if convergence.undecided or snapshot.deployment is not convergence.deployment:
+                continue
+            if snapshot.deployment is not seen:
+                seen, waiting = snapshot.deployment, list(touched)
+            while waiting and is_in_force(snapshot, waiting[-1]):
+                waiting.pop()
+            redefining = (
+                candidate.intent.shared is not before.intent.shared and self._inventory.starting
+            )
+            if not (waiting or redefining) and installation.has_delivered(ends, means.clock()):
+                break
+            if installation.stuck and convergence.steady:
+                break
+        self._installing_since = None
+        self._spend("install", means.clock() - began)
+        if transaction.error:
+            raise transaction.error
+        return transaction
+
+    def _objects(
         self,
         before: Deployment,
-        name: str,
-        after: Deployment,
-        tracked: dict[InstanceId, list[Connection]],
-    ) -> tuple[str, ...]:
-        """The chain's open connections, if a NAT that holds them is left behind."""
-        old, new = _nats(before, name), _nats(after, name)
-        if not old or old == new:
-            return ()
-        engine, dpids, chain = self._engine, before.view.dpids, before.placed[name].chain
-        ends = dpids[chain.source], dpids[chain.target]
-        first = old[0]  # it sees the clients' own addresses
-        places = [(first.vnf, dpids[first.node])]
-        [slot] = nat_slots(name, ends, places, engine.numbering, engine.pool).values()
-        if first not in tracked:
-            tracked[first] = engine.instances.runtime.connections(first)
-        return tuple(
-            f"{each.protocol} {each.source} -> {each.destination}"
-            for each in tracked[first]
-            if each.slot == slot
+        current: Deployment,
+        proposed: Deployment,
+        *,
+        adopted: bool = False,
+    ) -> bool:
+        """Once in force, a request answers only for the failures that it may have caused."""
+        if self._edit.needs_asked and self._edit.lacks_asked(proposed):
+            return True
+        lost = lost_chains(before, proposed) if self._edit.spares_running else {}
+        return any(
+            current.placement_of(name) and (not adopted or why.kind in ("instance", "openflow"))
+            for name, why in lost.items()
         )
 
+    def _result(self, earlier: Snapshot, after: Deployment, *, applied: bool) -> Result:
+        edit, before, snapshot = self._edit, earlier.deployment, self._means.snapshot()
+        ok = not (edit.lacks_asked(after) or lost_chains(before, after))
+        if applied:
+            touched = (*edit.asked, *after.chains.differences(before.chains))
+            ok = ok and all(is_in_force(snapshot, name) for name in touched)
+        elif not edit.dry_run:
+            self._means.tally.count_refused(before, after)
+        solve, instances, install = self._seconds.values()
+        return Result(
+            ok, applied, edit.asked, earlier, after, snapshot, (solve, instances, install)
+        )
 
-def _lost(before: Deployment, after: Deployment) -> list[str]:
-    return [name for name in after.obstacles if name in before.placed]
+    def _spend(self, work: Work, seconds: float) -> None:
+        self._seconds[work] += seconds
+        self._means.tally.spend(work, seconds)
 
 
-def _action(name: str, before: Deployment, after: Deployment) -> Action:
-    old, new = before.demands.get(name), after.demands.get(name)
-    if old is None or new is None:
-        return "add" if old is None else "delete"
-    if old is not new and (old.definition != new.definition or old.chain != new.chain):
-        return "edit"
-    return "unchanged" if before.placed.get(name) == after.placed.get(name) else "move"
-
-
-def _nats(deployment: Deployment, name: str) -> list[InstanceId]:
-    placed, definitions = deployment.placed.get(name), deployment.intent.definitions
-    visits = map(InstanceId, placed.chain.vnfs, placed.embedding.nodes) if placed else ()
-    return [visit for visit in visits if definitions.vnf(visit.vnf).kind == "nat"]
+def _must_be_rebuilt(running: InstanceSpec, wanted: InstanceSpec) -> bool:
+    """Whether an instance must stop to become another, which is then first tried beside it."""
+    old, new = (
+        (each.kind, each.command, each.directory, bool(each.instances))
+        for each in (running.definition, wanted.definition)
+    )
+    return old != new and not wanted.definition.instances

@@ -25,6 +25,8 @@ _SEEKS_AT_ONCE = 32
 
 
 class Explorer:
+    """Probes ports with LLDP, and learns hosts from their frames. It sends nothing itself."""
+
     def __init__(
         self, topology: Topology, pool: NatPool, is_instance_port: Callable[[int, Port], bool]
     ) -> None:
@@ -41,6 +43,7 @@ class Explorer:
 
     @property
     def probing_new_ports(self) -> bool:
+        """Whether some port is not yet known to be a link or an edge."""
         return bool(self._new_ports)
 
     def tick(self, now: float, responsive: Container[int]) -> list[End]:
@@ -66,13 +69,16 @@ class Explorer:
         return due
 
     def take_questions(self) -> Outgoing:
+        """The ARP and neighbour solicitations to send."""
         outgoing, self._outgoing = self._outgoing, []
         return outgoing
 
     def lldp(self, end: End, now: float) -> bytes:
+        """The signed frame to send from a port at this moment."""
         return self._signer.lldp(*end, now)
 
     def receive(self, event: FrameReceived, round_trips: RoundTrips) -> None:
+        """Learn what a frame shows."""
         end = End(event.dpid, event.port)
         if frames.eth_type(event.data) == LLDP:
             understood = self._receive_lldp(end, event, round_trips)
@@ -90,6 +96,11 @@ class Explorer:
                 self._sought[address] = now + _SEEK_SECONDS
                 question = frames.question(address)
                 self._outgoing += [(end, question) for end in self._topology.edge_ends()]
+
+    @property
+    def holding(self) -> bool:
+        """Whether `release` has anything to give."""
+        return bool(self._held)
 
     def release(self) -> Outgoing:
         """ARP and neighbour discovery that was held back until the sender's rules were in."""
@@ -144,7 +155,7 @@ class Explorer:
 
     def _may_be_link(self, end: End) -> bool:
         switch = self._topology.switches.get(end.dpid)
-        port = switch.ports.get(end.port) if switch and switch.presence != "dead" else None
+        port = switch.ports.get(end.port) if switch and switch.usable else None
         return port is not None and port.up and not self._topology.hosts.any_at(end)
 
     def _receive_from_host(self, end: End, frame: frames.Frame, event: FrameReceived) -> bool:

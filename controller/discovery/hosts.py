@@ -15,7 +15,10 @@ class _Challenge(NamedTuple):
 
 
 class Hosts:
-    """Nobody takes over a MAC or an address while its owner still answers for it."""
+    """Where each host is, and its addresses.
+
+    Nobody takes over a MAC or an address while its owner still answers for it.
+    """
 
     def __init__(self) -> None:
         self.by_mac: dict[str, Host] = {}
@@ -26,9 +29,11 @@ class Hosts:
         self._questions: list[tuple[End, Address]] = []
 
     def any_at(self, end: End) -> bool:
+        """Whether a host is known at this port."""
         return bool(self._by_end.get(end))
 
     def add(self, host: Host) -> None:
+        """Take a host as known, in place of any with its MAC."""
         self._remove(host.mac)
         self.by_mac[host.mac] = host
         self.by_address.update(dict.fromkeys(host.addresses, host))
@@ -61,6 +66,7 @@ class Hosts:
         return True
 
     def forget_at(self, end: End) -> None:
+        """Forget the hosts of a port."""
         for mac in list(self._by_end.get(end, ())):
             self._remove(mac)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from controller.backoff import Backoff
 from controller.values.network import End
 
 MISSES_ALLOWED = 3
@@ -15,12 +16,11 @@ _NEGLIGIBLE_NS = 1_000_000
 _SMALLEST_CHANGE_NS = 2_000_000
 _SMALLEST_CHANGE_RATIO = 0.25
 _FIRST_HOLD_SECONDS = 0.5
-_LONGEST_HOLD_SECONDS = 30.0
-_CALM_SECONDS = 60.0  # a link that stayed up this long starts again from the first hold
+_CALM_SECONDS = 60.0
 
 
 class Sample(NamedTuple):
-    """A difference within `noise_ns` may be the control channel's, and not the link's."""
+    """One measurement of a link. A difference within `noise_ns` may be the control channel's."""
 
     latency_ns: int
     noise_ns: int
@@ -38,7 +38,7 @@ class Direction:
     provisional: bool = False
     samples: deque[int] = field(default_factory=lambda: deque(maxlen=SAMPLES))
     misses: int = 0
-    hold_seconds: float = 0.0
+    hold: Backoff = field(default_factory=lambda: Backoff(_FIRST_HOLD_SECONDS, _CALM_SECONDS))
     changed_at: float = 0.0
     heard_again_at: float | None = None
 
@@ -69,9 +69,7 @@ class Direction:
         self.heard_again_at = None
         if not self.up:
             return False
-        calm = now - self.changed_at > _CALM_SECONDS
-        doubled = min(max(2 * self.hold_seconds, _FIRST_HOLD_SECONDS), _LONGEST_HOLD_SECONDS)
-        self.hold_seconds = _FIRST_HOLD_SECONDS if calm else doubled
+        self.hold.fail(now)
         self.up, self.changed_at = False, now
         return True
 
@@ -82,13 +80,16 @@ class Direction:
             return False
         if self.heard_again_at is None:
             self.heard_again_at = now
-        if now - self.heard_again_at >= self.hold_seconds:
+        if now - self.heard_again_at >= self.hold.wait_seconds:
             self.up, self.changed_at = True, now
         return self.up
 
 
 class Links:
-    """Methods that return a bool say whether anything changed that placement or rules use."""
+    """Every direction of every link, by the port that it leaves.
+
+    Methods that return a bool say whether anything changed that placement or rules use.
+    """
 
     def __init__(self) -> None:
         self.leaving: dict[End, Direction] = {}
@@ -98,9 +99,11 @@ class Links:
         return end in self.leaving or end in self._arriving
 
     def add(self, direction: Direction) -> None:
+        """Take a direction as known."""
         self.leaving[direction.source] = self._arriving[direction.target] = direction
 
     def hear(self, source: End, target: End, sample: Sample, now: float) -> bool:
+        """Note that LLDP got from one port to another."""
         direction = self.leaving.get(source)
         if direction is not None and direction.target == target:
             return direction.hear(now) | direction.measure(sample)
@@ -123,9 +126,11 @@ class Links:
         return end in self and not any(direction.up for direction in self._at(end))
 
     def fail(self, end: End, now: float) -> bool:
+        """Take down the link at a port."""
         return sum(direction.fail(now) for direction in self._at(end)) > 0
 
     def forget(self, end: End) -> bool:
+        """Stop expecting a link at a port."""
         directions = self._at(end)
         for direction in directions:
             del self.leaving[direction.source], self._arriving[direction.target]
@@ -138,6 +143,7 @@ class Links:
         return direction.up and back is not None and back.up and not loops
 
     def working(self) -> Iterator[Direction]:
+        """The directions of the links that work both ways."""
         return filter(self.works, self.leaving.values())
 
     def _at(self, end: End) -> list[Direction]:

@@ -8,6 +8,8 @@ _WAITS_PER_FRAME = 4
 
 
 class RoundTrips:
+    """The latest echo times of each switch."""
+
     def __init__(self) -> None:
         self._seconds: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
 
@@ -15,6 +17,7 @@ class RoundTrips:
         return bool(self._seconds.get(dpid))
 
     def add(self, dpid: int, seconds: float) -> None:
+        """Take one echo's round trip."""
         self._seconds[dpid].append(seconds)
 
     def overhead(self, sender: int, receiver: int) -> float:

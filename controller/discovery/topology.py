@@ -2,37 +2,25 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from ipaddress import ip_address
-from typing import Any, Literal
+from typing import Any
 
 from controller.discovery.hosts import Hosts
 from controller.discovery.links import Direction, Links
+from controller.discovery.switches import FORGET_SECONDS, READ_BACK_SECONDS, KnownSwitch
+from controller.discovery.view import SeenLink, SeenSwitch, TopologySnapshot
 from controller.values.network import End, Host, Port
 
 log = logging.getLogger(__name__)
 
-# A switch forwards without its controller, so it gets time to come back before chains move.
-RECONNECT_SECONDS = 3.0
-RESTART_SECONDS = 10.0  # Open vSwitch backs off for up to 8 s
-READ_BACK_SECONDS = 60.0
-FORGET_SECONDS = 600.0
+_RESTART_SECONDS = 10.0  # Open vSwitch backs off for up to 8 s
 _GROWING_SECONDS = 1.2  # switches retry their controller once a second
-
-
-@dataclass(slots=True)
-class KnownSwitch:
-    """A port that is neither in `edge_ports` nor on a link is still being probed."""
-
-    name: str
-    has_meters: bool
-    ports: dict[int, Port] = field(default_factory=dict)
-    edge_ports: set[int] = field(default_factory=set)
-    presence: Literal["connected", "away", "dead"] = "connected"
-    deadline: float = 0.0
+_NO_READ_BACK = f"it connected, but listed none of its rules for {READ_BACK_SECONDS:g} s"
 
 
 class Topology:
+    """The switches, links and hosts, kept up to date from events and the time."""
+
     def __init__(self) -> None:
         self.switches: dict[int, KnownSwitch] = {}
         self.links = Links()
@@ -40,6 +28,9 @@ class Topology:
         self._changes = 0
         self._replaced: set[int] = set()
         self._growing_until: float | None = None
+        self._reading_until: dict[int, float] = {}
+        self._mute_strangers: set[int] = set()
+        self._snapshot = self.version, TopologySnapshot({}, (), (), growing=False)
 
     @property
     def version(self) -> int:
@@ -48,6 +39,7 @@ class Topology:
 
     @property
     def awaiting_switches(self) -> bool:
+        """Whether some switch is away, and may yet come back before its chains move."""
         return any(switch.presence == "away" for switch in self.switches.values())
 
     @property
@@ -55,22 +47,48 @@ class Topology:
         """Whether a new switch came so lately that more of the network may follow."""
         return self._growing_until is not None
 
+    def is_usable(self, dpid: int) -> bool:
+        """Whether chains may cross a switch."""
+        return dpid in self.switches and self.switches[dpid].usable
+
     def note(self, changed: bool = True) -> None:
+        """Say that something changed which placement or rules may use."""
         self._changes += changed
 
+    def snapshot(self) -> TopologySnapshot:
+        """What planning needs of all this. It stays the same object until that changes."""
+        version, snapshot = self._snapshot
+        if version != self.version:
+            switches = {
+                dpid: SeenSwitch(s.name, s.has_meters, tuple(sorted(s.edge_ports)), s.usable)
+                for dpid, s in sorted(self.switches.items())
+            }
+            links = sorted(SeenLink(d.source, d.target, d.latency_ns) for d in self.links.working())
+            hosts = sorted(self.hosts.by_mac.values(), key=lambda host: host.mac)
+            fresh = TopologySnapshot(switches, tuple(links), tuple(hosts), self.growing)
+            self._snapshot = self.version, snapshot if fresh == snapshot else fresh
+        return self._snapshot[1]
+
+    def complaints(self) -> dict[int, str]:
+        """Why each switch that is set aside is so."""
+        known = {dpid: s.complaint for dpid, s in self.switches.items() if s.complaint}
+        return known | dict.fromkeys(self._mute_strangers, _NO_READ_BACK)
+
     def edge_ends(self) -> Iterator[End]:
+        """The ports where hosts may be."""
         for dpid, switch in self.switches.items():
             if switch.presence == "connected":
                 yield from (End(dpid, port) for port in switch.edge_ports)
 
     def expect(self, dpid: int, now: float) -> None:
-        """Wait for a switch that is away until its rules have been read back."""
-        if (switch := self.switches.get(dpid)) and switch.presence == "away":
-            switch.deadline = now + READ_BACK_SECONDS
+        """Wait for a switch that has connected, for as long as it goes on listing its rules."""
+        self._reading_until[dpid] = now + READ_BACK_SECONDS
 
     def connect(
         self, dpid: int, name: str, ports: Iterable[Port], has_meters: bool, now: float
     ) -> None:
+        """Take a switch's description of itself."""
+        self._stop_expecting(dpid)
         present = {port.number: port for port in ports}
         known = self.switches.get(dpid)
         if known and known.ports and not _macs(known.ports) & _macs(present):
@@ -78,7 +96,8 @@ class Topology:
         if dpid not in self.switches:
             self._growing_until = now + _GROWING_SECONDS
         switch = self.switches.setdefault(dpid, KnownSwitch(name, has_meters))
-        switch.name, switch.has_meters, switch.presence = name, has_meters, "connected"
+        switch.name, switch.has_meters = name, has_meters
+        switch.connect(now)
         for number in switch.ports.keys() - present.keys():
             self.remove_port(End(dpid, number), now)
         for port in present.values():
@@ -86,10 +105,18 @@ class Topology:
         self.note()
 
     def disconnect(self, dpid: int, now: float) -> None:
-        if (switch := self.switches.get(dpid)) and switch.presence != "dead":
-            switch.presence, switch.deadline = "away", now + RECONNECT_SECONDS
+        """Note the end of a switch's connection, whether or not it was read back."""
+        self._stop_expecting(dpid)
+        if (switch := self.switches.get(dpid)) and (complaint := switch.disconnect(now)):
+            self.set_aside(dpid, complaint, now)
+
+    def set_aside(self, dpid: int, complaint: str, now: float) -> None:
+        """Do without a switch that does not keep up, until it has stayed connected for a while."""
+        self.switches[dpid].distrust(complaint, now)
+        self._lose(dpid, now)
 
     def update_port(self, dpid: int, port: Port, now: float) -> None:
+        """Take a port that is new, or has changed."""
         ports, end = self.switches[dpid].ports, End(dpid, port.number)
         old = ports.get(port.number)
         if old is None or old.mac != port.mac:  # another cable, whatever was here before
@@ -101,29 +128,39 @@ class Topology:
         self.note(old != port)
 
     def remove_port(self, end: End, now: float) -> None:
+        """Forget a port and its hosts, and take its link down."""
         self._vacate(end, now)
         self.note(self.switches[end.dpid].ports.pop(end.port, None) is not None)
 
     def unset_edge(self, end: End) -> None:
+        """Stop taking a port for one where hosts may be."""
         edge_ports = self.switches[end.dpid].edge_ports
         self.note(end.port in edge_ports)
         edge_ports.discard(end.port)
         self.hosts.forget_at(end)
 
     def expire(self, now: float) -> None:
+        """Act on every deadline that has passed."""
         if not self.awaiting_switches:
             self._replaced.clear()
         if self._growing_until is not None and now >= self._growing_until:
             self._growing_until = None
             self.note()
+        for dpid in [dpid for dpid, until in self._reading_until.items() if now >= until]:
+            del self._reading_until[dpid]
+            if dpid not in self.switches:
+                self._mute_strangers.add(dpid)
+            elif self.switches[dpid].presence != "connected":
+                self.set_aside(dpid, _NO_READ_BACK, now)
         for dpid, switch in list(self.switches.items()):
-            if switch.presence == "away" and (now >= switch.deadline or self._cut_off(dpid)):
+            overdue = now >= switch.deadline and dpid not in self._reading_until
+            if switch.presence == "away" and (overdue or self._cut_off(dpid)):
                 log.warning("switch %s is lost", switch.name)
-                switch.presence, switch.deadline = "dead", now + FORGET_SECONDS
-                for port in switch.ports:
-                    self.links.fail(End(dpid, port), now)
+                self._lose(dpid, now)
+            elif switch.presence == "probation" and overdue:
+                switch.trust()
                 self.note()
-            elif switch.presence == "dead" and now >= switch.deadline:
+            elif switch.presence == "dead" and overdue:
                 self._forget(dpid)
         for direction in list(self.links.leaving.values()):
             if not direction.up and now - direction.changed_at > FORGET_SECONDS:
@@ -139,7 +176,7 @@ class Topology:
                     s.has_meters,
                     list(s.ports.values()),
                     sorted(s.edge_ports),
-                    s.presence,
+                    s.presence if s.usable else "dead",
                 ]
                 for dpid, s in self.switches.items()
             ],
@@ -150,23 +187,35 @@ class Topology:
         }
 
     def restore(self, dumped: dict[str, Any], now: float) -> None:
+        """Take what `dump` gave. Switches that were in use are awaited."""
         for dpid, name, has_meters, ports, edge_ports, presence in dumped["switches"]:
             numbered = {port[0]: Port(*port) for port in ports}
             switch = self.switches[dpid] = KnownSwitch(name, has_meters, numbered, set(edge_ports))
             dead = presence == "dead"
             switch.presence = "dead" if dead else "away"
-            switch.deadline = now + (FORGET_SECONDS if dead else RESTART_SECONDS)
+            switch.deadline = now + (FORGET_SECONDS if dead else _RESTART_SECONDS)
         for source, target, latency_ns, up in dumped["links"]:
             self.links.add(Direction(End(*source), End(*target), latency_ns, up, changed_at=now))
         for mac, dpid, port, addresses in dumped["hosts"]:
             self.hosts.add(Host(mac, dpid, port, tuple(map(ip_address, addresses))))
+
+    def _stop_expecting(self, dpid: int) -> None:
+        self._reading_until.pop(dpid, None)
+        self._mute_strangers.discard(dpid)
+
+    def _lose(self, dpid: int, now: float) -> None:
+        switch = self.switches[dpid]
+        switch.presence, switch.deadline = "dead", now + FORGET_SECONDS
+        for port in switch.ports:
+            self.links.fail(End(dpid, port), now)
+        self.note()
 
     def _replace(self, dpid: int) -> None:
         """The same id on other hardware. A second means a new network, as in each Mininet run."""
         if self.switches[dpid].presence == "away":
             self._replaced.add(dpid)
         for other, switch in list(self.switches.items()):
-            if switch.presence != "connected" and (other == dpid or len(self._replaced) > 1):
+            if switch.presence in ("away", "dead") and (other == dpid or len(self._replaced) > 1):
                 self._forget(other)
 
     def _cut_off(self, dpid: int) -> bool:

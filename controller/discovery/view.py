@@ -1,19 +1,45 @@
-"""The discovered topology joined with the definitions: one view to place on, one to compile."""
+"""A snapshot of the topology, joined with the definitions: to place on, and to compile for."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from controller.discovery.links import Direction
-from controller.discovery.topology import Topology
-from controller.values.network import Adjacency, Fabric, Switch
+from controller.values.network import Adjacency, End, Fabric, Host, Switch
 from placement.definitions import Definitions, LinkDefinition
 from placement.model import Link, Network
 
 
-@dataclass(frozen=True, slots=True, eq=False)  # caches key on its identity
-class NetworkView:
-    """`dpids` and `host_switches` include dead switches, which `network` and `fabric` leave out.
+class SeenSwitch(NamedTuple):
+    """A switch, by the name that it gives itself. One that is lost or set aside is not usable."""
 
+    name: str
+    has_meters: bool
+    edge_ports: tuple[int, ...]
+    usable: bool
+
+
+class SeenLink(NamedTuple):
+    """One direction of a link, with the latency that discovery would plan with."""
+
+    source: End
+    target: End
+    latency_ns: int
+
+
+class TopologySnapshot(NamedTuple):
+    """The switches, the working links and the hosts at one moment, for another thread."""
+
+    switches: Mapping[int, SeenSwitch]
+    links: tuple[SeenLink, ...]
+    hosts: tuple[Host, ...]
+    growing: bool
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class NetworkView:
+    """The network by names and costs, for the solver, and by datapath ids, for the compiler.
+
+    `dpids` and `host_switches` include lost switches, which `network` and `fabric` leave out.
     `host_switches` is by IP and by MAC address.
     """
 
@@ -24,28 +50,32 @@ class NetworkView:
     host_switches: Mapping[str, int]
     declared_links: Mapping[frozenset[str], LinkDefinition]
 
-    def link(self, direction: Direction) -> Link:
-        return _link(direction, self.names, self.declared_links)
+    def link(self, seen: SeenLink) -> Link:
+        """A link as placement has it: what is declared outranks what was measured."""
+        return _link(seen, self.names, self.declared_links)
 
 
 def survey(
-    topology: Topology, definitions: Definitions, confined: Mapping[str, frozenset[str]]
+    topology: TopologySnapshot, definitions: Definitions, confined: Mapping[str, frozenset[str]]
 ) -> NetworkView:
-    """`confined` narrows where some VNFs may run, because their instances failed elsewhere."""
-    names = _name_switches(topology, definitions)
-    live = {dpid: s for dpid, s in sorted(topology.switches.items()) if s.presence != "dead"}
+    """Join what was discovered with what was declared.
+
+    `confined` narrows where some VNFs may run, because their instances failed elsewhere.
+    """
+    names = name_switches(topology, definitions)
+    live = {dpid: switch for dpid, switch in topology.switches.items() if switch.usable}
     declared = {link.ends: link for link in definitions.links}
 
     link_ports: dict[int, list[int]] = {dpid: [] for dpid in live}
     links: dict[tuple[str, str], Link] = {}
     adjacencies: dict[tuple[int, int], Adjacency] = {}
     # Of parallel links the first carries the traffic, and the others stand by.
-    for direction in sorted(topology.links.working(), key=lambda d: sorted((d.source, d.target))):
-        link = _link(direction, names, declared)
-        link_ports[direction.source.dpid].append(direction.source.port)
+    for seen in sorted(topology.links, key=lambda seen: sorted((seen.source, seen.target))):
+        link = _link(seen, names, declared)
+        link_ports[seen.source.dpid].append(seen.source.port)
         links.setdefault((link.source, link.target), link)
-        ends = direction.source.dpid, direction.target.dpid
-        adjacencies.setdefault(ends, Adjacency(direction.source.port, link.latency_ns))
+        ends = seen.source.dpid, seen.target.dpid
+        adjacencies.setdefault(ends, Adjacency(seen.source.port, link.latency_ns))
 
     vnfs = definitions.model_vnfs()
     for name in confined.keys() & vnfs.keys():
@@ -54,10 +84,10 @@ def survey(
         vnfs[name] = replace(vnfs[name], allowed_nodes=narrowed)
     nodes = {names[dpid]: definitions.node(names[dpid]) for dpid in live}
     switches = {
-        dpid: Switch(tuple(sorted(link_ports[dpid])), tuple(sorted(s.edge_ports)), s.has_meters)
-        for dpid, s in live.items()
+        dpid: Switch(tuple(sorted(link_ports[dpid])), switch.edge_ports, switch.has_meters)
+        for dpid, switch in live.items()
     }
-    hosts = sorted(topology.hosts.by_mac.values(), key=lambda host: host.mac)
+    hosts = topology.hosts
     return NetworkView(
         Network(nodes, links, vnfs, definitions.node_model),
         Fabric(switches, adjacencies, tuple(host for host in hosts if host.dpid in live)),
@@ -68,28 +98,25 @@ def survey(
     )
 
 
-def _link(
-    direction: Direction,
-    names: Mapping[int, str],
-    declared: Mapping[frozenset[str], LinkDefinition],
-) -> Link:
-    ends = names[direction.source.dpid], names[direction.target.dpid]
-    written = declared.get(frozenset(ends))
-    if written is None:
-        return Link(*ends, direction.latency_ns)
-    latency_ns = direction.latency_ns if written.latency_ns is None else written.latency_ns
-    return Link(*ends, latency_ns, written.bandwidth_bps)
-
-
-def _name_switches(topology: Topology, definitions: Definitions) -> dict[int, str]:
-    """The name declared for the datapath id, else the switch's own if no other has it."""
+def name_switches(topology: TopologySnapshot, definitions: Definitions) -> dict[int, str]:
+    """The name declared for each datapath id, else the switch's own if no other has it."""
     declared = {node.dpid: name for name, node in definitions.nodes.items() if node.dpid}
     taken = set(declared.values())
     names = {}
     # The living choose first: a dead switch may have been replaced by one of its name.
-    by_presence = sorted(topology.switches.items(), key=lambda s: (s[1].presence == "dead", s[0]))
-    for dpid, switch in by_presence:
+    for dpid, switch in sorted(topology.switches.items(), key=lambda s: (not s[1].usable, s[0])):
         own = f"{switch.name}-{dpid:x}" if switch.name in taken else switch.name
         names[dpid] = declared.get(dpid, own)
         taken.add(names[dpid])
     return names
+
+
+def _link(
+    seen: SeenLink, names: Mapping[int, str], declared: Mapping[frozenset[str], LinkDefinition]
+) -> Link:
+    ends = names[seen.source.dpid], names[seen.target.dpid]
+    written = declared.get(frozenset(ends))
+    if written is None:
+        return Link(*ends, seen.latency_ns)
+    latency_ns = seen.latency_ns if written.latency_ns is None else written.latency_ns
+    return Link(*ends, latency_ns, written.bandwidth_bps)

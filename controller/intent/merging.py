@@ -1,54 +1,93 @@
 """What the operator has asked for: the followed files, with pushed definitions on top."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
-from placement.definitions import Definitions
+from controller.values.versioned import Versioned
+from placement.definitions import ChainDefinition, Definitions
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
+Chains = Versioned[str, ChainDefinition]
 
 
-@dataclass(frozen=True)
+class Origin(NamedTuple):
+    """The definitions from one origin: its chains, and all else, which chains share."""
+
+    shared: Definitions
+    chains: Chains
+
+    @classmethod
+    def of(cls, definitions: Definitions) -> "Origin":
+        """Take the chains apart from the rest."""
+        return cls(definitions.model_copy(update={"chains": {}}), Versioned(definitions.chains))
+
+
+@dataclass(frozen=True, slots=True)
 class Intent:
-    """The last writer of an entry wins. Chains are in the order of their last change."""
+    """Every definition in force. The last writer of an entry wins.
 
-    files: Definitions = field(default_factory=Definitions)
-    pushed: Definitions = field(default_factory=Definitions)
+    `shared` and `chains` are the two origins merged. Whatever a change leaves alone stays the
+    same object, which spares every later step its work.
+    """
 
-    @cached_property
+    files: Origin
+    pushed: Origin
+    shared: Definitions
+    chains: Chains
+
+    @classmethod
+    def of(cls, files: Origin, pushed: Origin) -> "Intent":
+        """Merge the two origins."""
+        chains = Versioned(files.chains | pushed.chains)
+        return cls(files, pushed, files.shared.overlay(pushed.shared), chains)
+
+    @property
     def definitions(self) -> Definitions:
-        return self.files.overlay(self.pushed)
+        """All of it, in the reader's form."""
+        return self.shared.model_copy(update={"chains": self.chains})
 
     def with_pushed(self, new: Definitions) -> "Intent":
-        current = self.definitions.chains
-        changed = {name: c for name, c in new.chains.items() if current.get(name) != c}
-        kept = self.pushed.model_copy(update={"chains": _without(self.pushed.chains, changed)})
-        return Intent(self.files, kept.overlay(new.model_copy(update={"chains": changed})))
+        """Add or replace definitions. Pushed chains are in the order of their last change."""
+        changed = {name: c for name, c in new.chains.items() if self.chains.get(name) != c}
+        pushed = self.pushed.shared.overlay(Origin.of(new).shared)
+        if pushed == self.pushed.shared:
+            pushed, shared = self.pushed.shared, self.shared
+        else:
+            shared = self.files.shared.overlay(pushed)
+        return Intent(
+            self.files,
+            Origin(pushed, self.pushed.chains.updated(changed, to_the_end=changed)),
+            shared,
+            self.chains.updated(changed, to_the_end=_without(changed, self.files.chains)),
+        )
 
     def without_chains(self, names: Collection[str]) -> "Intent":
-        chains = _without(self.pushed.chains, set(names))
-        return Intent(self.files, self.pushed.model_copy(update={"chains": chains}))
+        """Remove chains that were pushed, and that no file defines."""
+        gone = dict.fromkeys(names)
+        pushed = self.pushed._replace(chains=self.pushed.chains.updated(gone))
+        return replace(self, pushed=pushed, chains=self.chains.updated(gone))
 
     def with_files(self, new: Definitions) -> "Intent":
-        """An entry that the files changed or removed takes with it what was pushed over it."""
-        old, update = self.files, dict[str, object]()
-        for section in ("nodes", "vnfs", "services", "chains"):
+        """Take the files' new text. An entry that changed takes with it what was pushed over it."""
+        old, pushed, update = self.files.shared, self.pushed.shared, dict[str, object]()
+        for section in ("nodes", "vnfs", "services"):
             changed = _changed(getattr(old, section), getattr(new, section))
-            update[section] = _without(getattr(self.pushed, section), changed)
+            update[section] = _without(getattr(pushed, section), changed)
         before, after = ({link.ends: link for link in each.links} for each in (old, new))
         relaid = _changed(before, after)
-        update["links"] = tuple(link for link in self.pushed.links if link.ends not in relaid)
+        update["links"] = tuple(link for link in pushed.links if link.ends not in relaid)
         if old.defaults != new.defaults:
             update["defaults"] = Definitions().defaults
-        # Unchanged chains stay the same objects, which spares every later step their work.
-        edited = _changed(old.chains, new.chains)
-        chains = {name: c if name in edited else old.chains[name] for name, c in new.chains.items()}
-        return Intent(
-            new.model_copy(update={"chains": chains}), self.pushed.model_copy(update=update)
+        edited, known = _changed(self.files.chains, new.chains), self.files.chains
+        chains = {name: c if name in edited else known[name] for name, c in new.chains.items()}
+        overridden = dict.fromkeys(edited & self.pushed.chains.keys())
+        merged = Intent.of(
+            Origin(Origin.of(new).shared, Versioned(chains)),
+            Origin(pushed.model_copy(update=update), self.pushed.chains.updated(overridden)),
         )
+        return replace(merged, shared=self.shared) if merged.shared == self.shared else merged
 
 
 def _changed(old: Mapping[Key, Value], new: Mapping[Key, Value]) -> set[Key]:

@@ -1,210 +1,263 @@
-"""Makes the switches hold the desired rules, in an order that loses no packet.
+"""Makes the switches hold the rules, in an order that loses no packet. It never waits.
 
-1. `prepare` adds what only carries traffic. Nothing sends packets to it yet.
-2. `switch_over` changes the rules that decide where traffic goes.
-3. `sweep` removes what the old rules used, once its packets have drained.
+Each part goes through these stages by itself, and waits only for the switches that it crosses:
+
+1. The rules that only carry traffic are added. Nothing sends packets to them yet.
+2. The carrying rules that are there already are pointed at them.
+3. The rules that decide where traffic goes are changed, in the order that `ordering` gives.
+
+What the old version used is removed by `sweep`, once its packets have drained.
 """
 
-import logging
-import time
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from concurrent.futures import Future
+from collections.abc import Callable, Container, Iterable, Iterator, KeysView, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
 
-from controller.control.draining import Draining
-from controller.discovery.topology import READ_BACK_SECONDS
-from controller.openflow.events import Channel, Modification
-from controller.rules.flows import Flow, Meter, Rule
-from controller.rules.pipeline import decides, is_ours
+from controller.openflow.events import Channel
+from controller.openflow.ordering import classifies
+from controller.openflow.session import Session, Totals
+from controller.openflow.tables import Entry, Tables
+from controller.rules.flows import Flow, Rule
+from controller.rules.parts import Part, PartKey
+from controller.rules.pipeline import decides
 
-log = logging.getLogger(__name__)
-
-RETRY_SECONDS = 5.0
-_REREAD_SECONDS = 0.5
-_CONFIRM_SECONDS = 5.0
-_SECONDS_PER_RULE = 0.002
+Refusal = tuple[int, str]  # a switch, and its reason
 
 
-class UnconfirmedError(Exception):
-    """A switch went away or fell silent, so the next step must not be taken."""
+class _Stage(IntEnum):
+    ADDING = 1
+    REPOINTING = 2
+    DECIDING = 3
 
 
-class StaleError(Exception):
-    """A switch did not hold what it was thought to. That is known now, so try again."""
+@dataclass(slots=True, eq=False)
+class _Rollout:
+    """A part that the switches have yet to confirm, with the rules kept for each later stage."""
+
+    key: PartKey
+    part: Part
+    update: int
+    stage: _Stage = _Stage.ADDING
+    lacking: int = 0
+    repointing: list[tuple[Tables, Entry]] = field(default_factory=list)
+    deciding: list[tuple[Tables, Entry]] = field(default_factory=list)
 
 
 class Reconciler:
-    def __init__(self) -> None:
-        self.channels: dict[int, Channel] = {}
-        self.changes_sent = 0
-        self.errors = 0
-        self._installed: set[Rule] = set()
-        self._refused: dict[Rule, tuple[str, float]] = {}
-        self._added: list[Rule] = []
-        self._replaced: dict[Rule, Rule] = {}
-        self._unwanted: list[Rule] = []
-        self._draining = Draining[Rule]()
-        self._reread_at: dict[int, float] = defaultdict(float)
-        self._revisions: dict[int, int] = defaultdict(int)
-        self._flow_counts: dict[int, int] = defaultdict(int)
+    """Takes parts and the switches' answers, and sends each switch what it may have next.
+
+    `refusals` are the parts that cannot go on, because a switch refused a rule that they need.
+    """
+
+    def __init__(self, wake: Callable[[], None]) -> None:
+        self.totals = Totals()
+        self.sessions: dict[int, Session] = {}
+        self.refusals: dict[PartKey, Refusal] = {}
+        self._wake = wake
+        self._parts: dict[PartKey, Part] = {}
+        self._rollouts: dict[PartKey, _Rollout] = {}
+        self._update = 0
+
+    @property
+    def channels(self) -> dict[int, Channel]:
+        """The connected switches."""
+        return {dpid: s.channel for dpid, s in self.sessions.items() if s.channel}
+
+    @property
+    def unconfirmed(self) -> KeysView[PartKey]:
+        """The parts that are not yet in force."""
+        return self._rollouts.keys()
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether every change is confirmed, but for those that a refusal holds up.
+
+        No packet then enters a rule that is no longer wanted.
+        """
+        gated = (key for key, each in self._rollouts.items() if each.stage != _Stage.DECIDING)
+        if any(key not in self.refusals for key in gated):
+            return False
+        return all(s.quiet and not s.tables.misleads for s in self._in_use())
+
+    @property
+    def idle(self) -> bool:
+        """Whether nothing more will be confirmed unless something changes."""
+        return all(session.channel and not session.busy for session in self._in_use())
 
     @property
     def draining(self) -> bool:
-        return bool(self._draining)
+        """Whether a switch still holds a rule that is no longer wanted."""
+        return any(session.tables.draining or session.busy for session in self._in_use())
 
-    def revision(self, dpid: int) -> int:
-        """Changes with the switch's rules, so that a read-back can tell whether it is stale."""
-        return self._revisions[dpid]
+    def backlog(self, now: float) -> int:
+        """How many changes are on their way to the switches that keep up."""
+        prompt = (session for session in self.sessions.values() if not session.is_late(now))
+        return sum(session.tables.backlog + session.in_flight for session in prompt)
 
-    def flow_count(self, dpid: int) -> int:
-        return self._flow_counts[dpid]
+    def channel(self, dpid: int) -> Channel | None:
+        """A switch's connection, if it has one."""
+        session = self.sessions.get(dpid)
+        return session.channel if session else None
 
-    def attach(self, channel: Channel, rules: Iterable[Rule]) -> None:
-        self.channels[channel.dpid] = channel
-        self.observe(channel.dpid, rules)
+    def has_late_switch(self, now: float) -> bool:
+        """Whether some switch is away, or slow to confirm."""
+        return any(session.is_late(now) for session in self._in_use())
+
+    def has_delivered(self, switches: Container[int | None], now: float) -> bool:
+        """Whether these switches, and all that are not late, have confirmed all that they may."""
+        return all(
+            session.quiet or (dpid not in switches and session.is_late(now))
+            for dpid, session in self.sessions.items()
+            if session.tables.wanted_count
+        )
+
+    def attach(self, channel: Channel, rules: Iterable[Rule], now: float) -> None:
+        """Take a switch that has connected, with the rules that it holds."""
+        self._session(channel.dpid).channel = channel
+        self.observe(channel.dpid, rules, now)
 
     def detach(self, dpid: int) -> None:
-        del self.channels[dpid]
-        self.observe(dpid, ())
+        """Go on without a switch's connection. It still holds its rules, and forwards by them."""
+        self.sessions[dpid].channel = None
 
-    def observe(self, dpid: int, rules: Iterable[Rule]) -> bool:
-        """Take a switch's word for what it holds. True if that is not what was expected."""
-        found = set(filter(is_ours, rules))
-        expected = {rule for rule in self._installed if rule.dpid == dpid}
-        self._record(removed=expected - found, added=found - expected)
-        return found != expected
+    def hang_up_on_overdue(self, now: float) -> list[int]:
+        """Hang up on the switches that have owed an answer too long, and say which they are."""
+        overdue = [dpid for dpid, session in self.sessions.items() if session.is_overdue(now)]
+        for dpid in overdue:
+            self.sessions[dpid].hang_up()
+        return overdue
 
-    def prepare(self, desired: frozenset[Rule], now: float) -> Mapping[Rule, str]:
-        """Returns the desired rules that a switch refuses, with its reasons."""
-        self._refused = {
-            rule: refusal
-            for rule, refusal in self._refused.items()
-            if refusal[1] > now and rule in desired
-        }
-        self._added, self._replaced, self._unwanted = self._difference(desired)
-        self._send([Modification("add", rule) for rule in self._added if not decides(rule)], now)
-        return self.refusals()
+    def forget_absent(self, is_awaited: Callable[[int], bool], now: float) -> None:
+        """Count on nothing that the switches hold which are neither connected nor awaited."""
+        for dpid, session in list(self.sessions.items()):
+            if session.channel is None and not is_awaited(dpid):
+                if not session.tables.wanted_count:
+                    session.reset((), now)
+                    del self.sessions[dpid]
+                elif session.tables.flow_count or session.busy:
+                    self.observe(dpid, (), now)
 
-    def switch_over(self, now: float) -> Mapping[Rule, str]:
-        """Complete what `prepare` began."""
-        changes = [Modification("add", rule) for rule in self._added if decides(rule)]
-        changes += [Modification("replace", rule) for rule in self._replaced]
-        changes += [Modification("delete", rule) for rule in self._unwanted if decides(rule)]
-        self._send(changes, now)
-        return self.refusals()
+    def observe(self, dpid: int, rules: Iterable[Rule], now: float) -> None:
+        """Take a switch's word for what it holds. What depends on it is rolled out again."""
+        if self.sessions[dpid].reset(rules, now):
+            self._update += 1
+            for key, part in self._parts.items():
+                if dpid in part.crosses or any(rule.dpid == dpid for rule in part.rules):
+                    self._roll_out(key, part, Tables.entry)
 
-    def drain(self, deadline: float) -> None:
-        """Let what the last switch-over left behind carry traffic until `deadline`."""
-        self._draining.update((rule for rule in self._unwanted if not decides(rule)), deadline)
+    def update(self, changes: Mapping[PartKey, Part | None], now: float) -> None:
+        """Want these parts in place of their old versions. None removes one."""
+        self._update += 1
+        unused = [s for s in self.sessions.values() if not s.tables.wanted_count]
+        for key in changes:
+            self._rollouts.pop(key, None)
+            if old := self._parts.pop(key, None):
+                for rule in old.rules:
+                    self.sessions[rule.dpid].tables.release(rule, now)
+        for key, part in changes.items():
+            if part is not None:
+                self._parts[key] = part
+                self._roll_out(key, part, Tables.want)
+        for session in unused:
+            # Its old deciding rules are only now being replaced, and may still use any other.
+            session.tables.drain_anew(now)
+        self.refusals = self._find_refusals()
 
-    def sweep(self, now: float) -> None:
-        drained = [rule for rule in self._draining.take_drained(now) if rule in self._installed]
-        self._send([Modification("delete", rule) for rule in drained], now)
+    def collect(self, now: float) -> None:
+        """Take up the switches' answers."""
+        for dpid, session in self.sessions.items():
+            if (rules := session.collect(now)) is not None:
+                self.observe(dpid, rules, now)
+        self.refusals = self._find_refusals()
 
-    def refusals(self) -> dict[Rule, str]:
-        return {rule: reason for rule, (reason, _) in self._refused.items()}
+    def advance(self, now: float, *, frozen: bool) -> None:
+        """Move every part on that can, and send what follows from that.
 
-    def retry_due(self, now: float) -> bool:
-        return any(retry <= now for _, retry in self._refused.values())
+        `frozen` says that more parts are about to change, so the classifier must not be reordered.
+        """
+        for rollout in self._caught_up(_Stage.ADDING):
+            rollout.stage = _Stage.REPOINTING
+            for tables, entry in rollout.repointing:
+                tables.schedule(entry, rollout.update)
+        for rollout in self._caught_up(_Stage.REPOINTING):
+            rollout.stage = _Stage.DECIDING
+            for tables, entry in rollout.deciding:
+                tables.schedule(entry)
+        for rollout in [r for r in self._rollouts.values() if self._is_done(r, frozen)]:
+            del self._rollouts[rollout.key]
+        for session in self.sessions.values():
+            session.send(now, frozen=frozen)
 
-    def _difference(
-        self, desired: frozenset[Rule]
-    ) -> tuple[list[Rule], dict[Rule, Rule], list[Rule]]:
-        """The rules to add, those to replace with the ones they replace, and the unwanted."""
-        missing = desired - self._installed
-        only_growth = len(self._installed) + len(missing) == len(desired)
-        unwanted = {} if only_growth else {rule.key: rule for rule in self._installed - desired}
-        added, replaced = [], {}
-        for rule in missing:
-            old = unwanted.pop(rule.key, None)
-            if rule in self._refused:
+    def sweep(self, before: float) -> None:
+        """Remove the carrying rules that have been unwanted since before this time."""
+        for session in self._in_use():
+            session.tables.sweep(before)
+
+    def _session(self, dpid: int) -> Session:
+        if dpid not in self.sessions:
+            self.sessions[dpid] = Session(self.totals, self._wake)
+        return self.sessions[dpid]
+
+    def _in_use(self) -> Iterator[Session]:
+        return (session for session in self.sessions.values() if session.tables.wanted_count)
+
+    def _roll_out(self, key: PartKey, part: Part, find: Callable[[Tables, Rule], Entry]) -> None:
+        rollout = self._rollouts[key] = _Rollout(key, part, self._update)
+        for rule in part.rules:
+            tables = (self.sessions.get(rule.dpid) or self._session(rule.dpid)).tables
+            entry = find(tables, rule)
+            if entry.in_place:
                 continue
-            if old is None:
-                added.append(rule)
+            tables.await_entry(entry, rollout)
+            if decides(rule):
+                rollout.deciding.append((tables, entry))
+            elif entry.held or entry.in_flight:
+                rollout.repointing.append((tables, entry))
             else:
-                replaced[rule] = old
-        return added, replaced, list(unwanted.values())
+                tables.enqueue(entry, rollout.update)
 
-    def _send(self, changes: list[Modification], now: float) -> None:
-        batches: dict[int, list[Modification]] = defaultdict(list)
-        for change in sorted(changes, key=_order):
-            batches[change.rule.dpid].append(change)
-        if absent := batches.keys() - self.channels.keys():
-            raise UnconfirmedError(f"switch {min(absent):x} is not connected")
-        refused_before = set(self._refused)
-        answers = {dpid: self.channels[dpid].modify(batch) for dpid, batch in batches.items()}
-        self.changes_sent += len(changes)
-        deadline = time.monotonic() + _CONFIRM_SECONDS + _SECONDS_PER_RULE * len(changes)
-        silent = [
-            dpid
-            for dpid, answer in answers.items()
-            if not self._confirm(batches[dpid], answer, deadline, now)
+    def _caught_up(self, stage: _Stage) -> list[_Rollout]:
+        """The parts at a stage whose switches have confirmed all that was carrying up to it."""
+        waiting = [rollout for rollout in self._rollouts.values() if rollout.stage == stage]
+        if not waiting:
+            return []
+        oldest = {dpid: session.oldest_update for dpid, session in self.sessions.items()}
+        behind = {
+            update: {dpid for dpid, since in oldest.items() if since <= update}
+            for update in {rollout.update for rollout in waiting}
+        }
+        return [
+            rollout
+            for rollout in waiting
+            if behind[rollout.update].isdisjoint(rollout.part.crosses)
+            and not rollout.part.placeholder
+            and not (rollout.part.crosses and rollout.key in self.refusals)
         ]
-        for dpid in silent:
-            # Nobody knows what it holds now. It is read back when it connects again.
-            self.channels[dpid].close()
-        if silent:
-            raise UnconfirmedError(f"switch {silent[0]:x} did not confirm its rules")
-        refusing = {rule.dpid for rule in self._refused.keys() - refused_before}
-        if sum(self._reread(dpid, now) for dpid in refusing):
-            raise StaleError
 
-    def _reread(self, dpid: int, now: float) -> bool:
-        """A rule is also refused because someone removed its group or meter behind our back."""
-        if now < self._reread_at[dpid]:
+    def _is_done(self, rollout: _Rollout, frozen: bool) -> bool:
+        if rollout.lacking or rollout.stage != _Stage.DECIDING:
             return False
-        self._reread_at[dpid] = now + _REREAD_SECONDS
-        try:
-            differs = self.observe(dpid, self.channels[dpid].read_rules().result(READ_BACK_SECONDS))
-        except (ConnectionError, TimeoutError) as error:
-            raise UnconfirmedError(f"switch {dpid:x} did not list its rules") from error
-        if differs:
-            self._refused = {rule: why for rule, why in self._refused.items() if rule.dpid != dpid}
-        return differs
-
-    def _confirm(
-        self,
-        batch: list[Modification],
-        answer: Future[list[tuple[Rule, str]]],
-        deadline: float,
-        now: float,
-    ) -> bool:
-        try:
-            refused = dict(answer.result(max(0.0, deadline - time.monotonic())))
-        except (ConnectionError, TimeoutError):
-            return False
-        if refused:
-            rule, reason = next(iter(refused.items()))
-            log.error(
-                "switch %x refused %d rules, such as %s: %s", rule.dpid, len(refused), rule, reason
-            )
-        self.errors += len(refused)
-        self._refused |= {rule: (reason, now + RETRY_SECONDS) for rule, reason in refused.items()}
-        done = [change for change in batch if not refused or change.rule not in refused]
-        removed = [rule for command, rule in done if command == "delete"]
-        removed += [self._replaced[rule] for command, rule in done if command == "replace"]
-        self._record(removed=removed, added=[rule for command, rule in done if command != "delete"])
+        for rule in rollout.part.rules:
+            if isinstance(rule, Flow) and classifies(rule):
+                tables = self.sessions[rule.dpid].tables
+                if tables.has_obsolete and (frozen or tables.shadows(rule)):
+                    return False
         return True
 
-    def _record(self, *, removed: Iterable[Rule], added: Iterable[Rule]) -> None:
-        for rules, sign, update in (
-            (removed, -1, self._installed.discard),
-            (added, 1, self._installed.add),
-        ):
-            for rule in rules:
-                update(rule)
-                self._revisions[rule.dpid] += 1
-                self._flow_counts[rule.dpid] += sign * isinstance(rule, Flow)
+    def _find_refusals(self) -> dict[PartKey, Refusal]:
+        found: dict[PartKey, Refusal | None] = {
+            waiter.key: (dpid, reason)
+            for dpid, session in self.sessions.items()
+            if not session.rereading
+            for entry, reason in session.tables.refused.items()
+            for waiter in entry.waiters or ()
+            if self._rollouts.get(waiter.key) is waiter
+        }
 
+        def refusal(key: PartKey) -> Refusal | None:
+            if key not in found:
+                needs = self._parts[key].needs if key in self._parts else ()
+                found[key] = next(filter(None, map(refusal, needs)), None)
+            return found[key]
 
-def _order(change: Modification) -> tuple[int, int, int]:
-    """What a rule refers to comes before it, and goes after it.
-
-    So do later tables, and higher priorities: a packet never falls through a half-made table.
-    """
-    command, rule = change
-    if isinstance(rule, Flow):
-        kind, depth = 2, -(rule.table << 16 | rule.priority)
-    else:
-        kind, depth = (0 if isinstance(rule, Meter) else 1), 0
-    return (1, -kind, -depth) if command == "delete" else (0, kind, depth)
+        return {key: why for key in self._rollouts if (why := refusal(key))} if found else {}

@@ -1,1 +1,10 @@
-"""Each chain's ends and placement."""
+"""Each chain's ends, its placement, and what to avoid. It runs beside the control loop.
+
+deployment     `Situation` and `Deployment`: what a round of planning is given, and gives
+planner        `Planner`: one round, for only the chains that a change concerns
+demands        a chain's definition, resolved against the network
+ties           which chain keeps the traffic that two of them match
+placing        keeps running chains where they are, and admits the rest by HCA
+faults         what failed lately, and when it may be tried again
+consolidation  a placement of the running chains on fewer nodes
+"""

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from collections.abc import Mapping
 
-from controller.planning.planner import Deployment, as_plan
+from controller.planning.deployment import Deployment
 from controller.service import RequestError
 from placement.model import Embedding, Plan
 from placement.solvers import solve
@@ -27,12 +27,12 @@ def consolidate(
         raise RequestError(f"consolidate with {' or '.join(ALGORITHMS)}, not {algorithm!r}")
     if not 0 < time_limit <= _LONGEST_SECONDS:
         raise RequestError(f"the time limit must be over 0 and at most {_LONGEST_SECONDS} seconds")
-    problem, present = as_plan(running.view, running.placed)
+    problem, present = running.as_plan()
     pinned = {
-        (name, index): embedding.nodes[index]
-        for name, (chain, embedding) in running.placed.items()
+        (chain.name, index): present.embeddings[chain.name].nodes[index]
+        for chain in problem.chains
         for index, vnf in enumerate(chain.vnfs)
-        if not move_stateful and running.intent.definitions.vnf(vnf).stateful
+        if not move_stateful and running.intent.shared.vnf(vnf).stateful
     }
     options = {"time_limit": time_limit, "start": present.embeddings, "pinned": pinned}
     try:

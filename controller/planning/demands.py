@@ -1,103 +1,102 @@
-"""Chain definitions resolved against the network: their ends, their traffic, and their ties."""
+"""Chain definitions resolved against the network: their ends and their traffic."""
 
-from collections import defaultdict
-from collections.abc import Container, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Hashable, Iterator
 from difflib import get_close_matches
+from functools import lru_cache
 from ipaddress import ip_address, ip_network
-from typing import Literal, NamedTuple
+from typing import Any
 
 from controller.discovery.view import NetworkView
-from controller.memo import Memo
-from controller.rules.classifier import MAX_PRIORITY_LEVELS, Claim, Prefix, Standing
+from controller.intent.merging import Intent
+from controller.planning.deployment import Deployment
+from controller.values.chains import ChainEnd, Demand, Obstacle
+from controller.values.claims import MAX_PRIORITY_LEVELS, Claim, Prefix, Standing
 from controller.values.network import Address
 from placement.definitions import ChainDefinition, Definitions, host_address
 from placement.model import Chain
 
 
-class Obstacle(NamedTuple):
-    """Why a chain is not served. `kind` is a constraint of the model, or one of the controller."""
-
-    state: Literal["waiting", "rejected", "failed"]
-    kind: str
-    reason: str
-
-
-class ChainEnd(NamedTuple):
-    """`dpid` is None until it is discovered. A node has neither `address` nor `mac`."""
-
-    dpid: int | None
-    address: Address | None = None
-    mac: str | None = None
-
-    @property
-    def is_node(self) -> bool:
-        return self.address is None and self.mac is None
-
-
-class Demand(NamedTuple):
-    """With an `obstacle` the chain is not placed, and with no `claim` it matches no packet."""
-
-    definition: ChainDefinition
-    chain: Chain
-    source: ChainEnd
-    target: ChainEnd
-    claim: Claim | None
-    obstacle: Obstacle | None
-    level: int
-    standing: Standing = Standing.OWNER
-
-
-Rank = tuple[int | None, int | None, int, int]  # only claims of one rank can tie
-
-
 class Resolver:
-    """Remembers its last result, so that unchanged chains come back as the same objects."""
+    """Resolves the chains that a change concerns, which it finds by their hosts and priorities."""
 
     def __init__(self) -> None:
-        self._resolved = Memo[ChainDefinition, tuple[Demand, Rank | None]]()
-        self._ranks: dict[Rank, tuple[list[Demand], list[Demand]]] = {}
+        self._by_host: dict[str, set[str]] = {}
+        self._by_priority: dict[int, set[str]] = {}
+
+    def track(self, name: str, old: ChainDefinition | None, new: ChainDefinition | None) -> None:
+        """File a chain under its new definition in place of its old one."""
+        for index, key in self._entries(old):
+            index[key].remove(name)
+            if not index[key]:
+                del index[key]
+        for index, key in self._entries(new):
+            index.setdefault(key, set()).add(name)
 
     def resolve(
-        self, definitions: Definitions, view: NetworkView, incumbents: Container[str]
-    ) -> dict[str, Demand]:
-        """In a tie `incumbents` win, and then the earlier chain."""
-        priorities = sorted({0, *(chain.priority for chain in definitions.chains.values())})
+        self, base: Deployment, intent: Intent, view: NetworkView
+    ) -> dict[str, Demand | None]:
+        """The demands that may differ from those of `base`, whose chains must be the ones filed.
 
-        def resolve(definition: ChainDefinition) -> tuple[Demand, Rank | None]:
-            level = priorities.index(definition.priority)
-            demand = _resolve(definition, definitions, view, level)
-            return demand, rank_of(demand)
+        A deleted chain's is None. Afterwards the chains of `intent` are filed.
+        """
+        levels = self.levels()
+        names = dict.fromkeys(intent.chains.differences(base.intent.chains))
+        for name in names:
+            self.track(name, base.intent.chains.get(name), intent.chains.get(name))
+        old_levels, levels = levels, self.levels()
+        for priority, chains in self._by_priority.items():
+            if old_levels.get(priority) != levels[priority]:
+                names |= dict.fromkeys(chains)
+        names |= dict.fromkeys(self._concerned(base, intent, view))
+        return {
+            name: resolve(definition, intent.shared, view, levels[definition.priority])
+            if (definition := intent.chains.get(name))
+            else None
+            for name in names
+        }
 
-        context = view, definitions.services, priorities
-        demands: dict[str, Demand] = {}
-        ranks: dict[Rank, list[Demand]] = defaultdict(list)
-        newcomers = []
-        for name, (demand, rank) in self._resolved.map(
-            resolve, definitions.chains, context
-        ).items():
-            demands[name] = demand
-            if rank is not None and name in incumbents:
-                ranks[rank].append(demand)
-            elif rank is not None:
-                newcomers.append((rank, demand))
-        for rank, demand in newcomers:
-            ranks[rank].append(demand)
+    def levels(self) -> dict[int, int]:
+        """The rank of each priority in use."""
+        return {priority: rank for rank, priority in enumerate(sorted({0, *self._by_priority}))}
 
-        settled, self._ranks = self._ranks, {}
-        for rank, rivals in ranks.items():
-            before, judged = settled.get(rank, ([], []))
-            if before != rivals:
-                judged = _judge(rivals, judged if rivals[: len(before)] == before else [])
-            self._ranks[rank] = rivals, judged
-            if judged != rivals:
-                demands |= {demand.chain.name: demand for demand in judged}
-        return demands
+    def unknown_hosts(self, view: NetworkView) -> frozenset[Address]:
+        """The IP addresses that chains end at, and that no host has answered for."""
+        ends = (_find(text, view) for text in self._by_host.keys() - view.host_switches.keys())
+        return frozenset(end.address for end in ends if end.address)
+
+    def _concerned(self, base: Deployment, intent: Intent, view: NetworkView) -> Collection[str]:
+        """The chains whose switches, hosts, services or VNFs may have changed."""
+        if view is base.view:
+            return ()
+        if _common_ground(intent, view) != _common_ground(base.intent, base.view):
+            return intent.chains
+        moved = view.host_switches.items() ^ base.view.host_switches.items()
+        return {name for address, _ in moved for name in self._by_host.get(address, ())}
+
+    def _entries(
+        self, definition: ChainDefinition | None
+    ) -> Iterator[tuple[dict[Any, set[str]], Hashable]]:
+        if definition:
+            yield self._by_priority, definition.priority
+            for address in {_host_address(definition.source), _host_address(definition.target)}:
+                if address:
+                    yield self._by_host, address
 
 
-def _resolve(
+_host_address = lru_cache(maxsize=4096)(host_address)
+
+
+def _common_ground(intent: Intent, view: NetworkView) -> object:
+    """What the demand of any chain may depend on."""
+    meters = {dpid: switch.has_meters for dpid, switch in view.fabric.switches.items()}
+    kinds = {name: vnf.kind for name, vnf in intent.shared.vnfs.items()}
+    return view.dpids, meters, intent.shared.services, kinds
+
+
+def resolve(
     definition: ChainDefinition, definitions: Definitions, view: NetworkView, level: int
 ) -> Demand:
+    """Find a chain's ends and its traffic, and what keeps it out wherever it might go."""
     written = definition.source, definition.target
     source, target = ends = [_find(text, view) for text in written]
     nodes = [view.names.get(end.dpid or 0, text) for end, text in zip(ends, written, strict=True)]
@@ -122,7 +121,9 @@ def _resolve(
                 obstacle = Obstacle("rejected", "definition", reason)
     standing = Standing.LOSER if None in (source.dpid, target.dpid) else Standing.OWNER
     level = min(level, MAX_PRIORITY_LEVELS - 1)
-    return Demand(definition, chain, source, target, claim, obstacle, level, standing)
+    known = definitions.vnf_names
+    nats = tuple(vnf for vnf in chain.vnfs if vnf in known and definitions.vnf(vnf).kind == "nat")
+    return Demand(definition, chain, source, target, claim, obstacle, level, standing, nats)
 
 
 def _find(text: str, view: NetworkView) -> ChainEnd:
@@ -150,8 +151,8 @@ def _claim(definition: ChainDefinition, source: ChainEnd, target: ChainEnd) -> C
     if {4, 6} <= versions:
         raise ValueError("its ends and its match mix IPv4 and IPv6, so no packet can match")
     version = next(filter(None, versions), None)
-    claim = Claim(version, src, dst, match.protocol, match.src_port, match.dst_port, match.dscp)
-    return replace(claim, src_mac=source.mac, dst_mac=target.mac)
+    ports, macs = (match.src_port, match.dst_port), (source.mac, target.mac)
+    return Claim(version, src, dst, match.protocol, *ports, match.dscp, *macs)
 
 
 def _narrow(network: Prefix | None, host: Address | None) -> Prefix | None:
@@ -160,29 +161,3 @@ def _narrow(network: Prefix | None, host: Address | None) -> Prefix | None:
     if network is not None and host not in network:
         raise ValueError(f"its end {host} is outside its match {network}, so no packet can match")
     return ip_network(host)
-
-
-def rank_of(demand: Demand) -> Rank | None:
-    if demand.claim is None or demand.standing != Standing.OWNER:
-        return None
-    return demand.source.dpid, demand.target.dpid, demand.level, demand.claim.specificity
-
-
-def _judge(rivals: Sequence[Demand], judged: Sequence[Demand]) -> list[Demand]:
-    """The earlier of two overlapping claims keeps the traffic. `judged` starts the result."""
-    result = list(judged)
-    owners = [(d, d.claim) for d in judged if d.claim and d.standing == Standing.OWNER]
-    for demand in rivals[len(judged) :]:
-        claim = demand.claim
-        assert claim is not None
-        if winner := next((owner for owner, held in owners if held.overlaps(claim)), None):
-            reason = (
-                f"{demand.definition.name} and {winner.definition.name} match the same traffic, "
-                "and neither is more specific; give one a higher priority"
-            )
-            conflict = Obstacle("rejected", "conflict", reason)
-            result.append(demand._replace(obstacle=conflict, standing=Standing.LOSER))
-            continue
-        result.append(demand)
-        owners.append((demand, claim))
-    return result

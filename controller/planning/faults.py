@@ -1,55 +1,47 @@
 """What failed lately, and is avoided until it is worth another try."""
 
-from collections.abc import Collection, Hashable
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Generic, TypeVar
 
+from controller.backoff import Backoff
 from controller.values.instances import InstanceId
 
 Key = TypeVar("Key", bound=Hashable)
 
 _FIRST_WAIT_SECONDS = 2.0
-_LONGEST_WAIT_SECONDS = 30.0
 _CALM_SECONDS = 120.0
 _NODES_TO_TRY = 2
 
 
-class _Fault(NamedTuple):
-    cause: str
-    wait_seconds: float
-    retry_at: float
-
-
 class Faults(Generic[Key]):
-    """Each failure soon after the last doubles the wait, so nothing flaps."""
+    """The causes of recent failures. `causes` is replaced, never changed, so it can be shared."""
 
     def __init__(self) -> None:
-        self.causes: dict[Key, str] = {}
-        self._history: dict[Key, _Fault] = {}
+        self.causes: Mapping[Key, str] = {}
+        self._backoffs: dict[Key, Backoff] = {}
 
-    def record(self, key: Key, cause: str, now: float) -> None:
-        last = self._history.get(key)
-        wait = min(2 * last.wait_seconds, _LONGEST_WAIT_SECONDS) if last else _FIRST_WAIT_SECONDS
-        self._history[key] = _Fault(cause, wait, now + wait)
-        self.causes[key] = cause
+    def record(self, causes: Mapping[Key, str], now: float) -> None:
+        """Avoid these for a while: twice as long as last time, if that was not long ago."""
+        for key in causes:
+            self._backoffs.setdefault(key, Backoff(_FIRST_WAIT_SECONDS, _CALM_SECONDS)).fail(now)
+        if causes:
+            self.causes = {**self.causes, **causes}
 
-    def lift(self, keys: Collection[Key]) -> None:
+    def lift(self, keys: Iterable[Key]) -> None:
         """End the wait early. Another failure still counts as a repeated one."""
-        for key in keys:
-            del self.causes[key]
+        if lifted := set(keys):
+            self.causes = {key: cause for key, cause in self.causes.items() if key not in lifted}
 
     def forgive(self, keys: Collection[Key]) -> None:
+        """Forget that these ever failed."""
+        self.lift(keys)
         for key in keys:
-            self.causes.pop(key, None)
-            self._history.pop(key, None)
+            self._backoffs.pop(key, None)
 
-    def expire(self, now: float) -> bool:
-        """True if something may be tried again."""
-        due = [key for key in self.causes if self._history[key].retry_at <= now]
-        self.lift(due)
-        self.forgive(
-            [k for k, fault in self._history.items() if now > fault.retry_at + _CALM_SECONDS]
-        )
-        return bool(due)
+    def expire(self, now: float) -> None:
+        """Lift what may be tried again."""
+        self.lift(key for key in self.causes if self._backoffs[key].retry_at <= now)
+        self.forgive([key for key, backoff in self._backoffs.items() if backoff.is_calm(now)])
 
 
 def confinement(

@@ -1,116 +1,106 @@
-"""Online placement: what fits stays where it is, and the rest is placed round it."""
+"""Places incoming chains, and keeps running ones where they are."""
 
-import time
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable
+from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
 
-from controller.memo import same
-from placement.model import Chain, Embedding, Network, Rejection
+from controller.values.chains import Placed
+from placement.model import Chain, Embedding, Network, Path, Rejection
+from placement.paths import shortest_paths
 from placement.solvers.online import Placer
 
-# Past this, a round uses HCA alone: many hopeless chains must not hold up a failover.
-_SEARCH_SECONDS = 2.0
 
-
-class Placed(NamedTuple):
-    chain: Chain
-    embedding: Embedding
-
-
-class Planner:
-    """Its placer is only a cache: any `previous` may be given, so a dry run needs no undo."""
+class Placing:
+    """An online placer, with an index of the paths in use so that a link concerns only its own."""
 
     def __init__(self) -> None:
-        self._placer: Placer | None = None
-        self._held: dict[str, Placed] = {}
-        self._refused: dict[str, tuple[Chain, Rejection]] = {}
-        self._search_until = 0.0
+        self.placed: dict[str, Placed] = {}
+        self._placer = Placer(Network({}, {}, {}))
+        self._by_segment: dict[Path, set[str]] = {}
 
-    def place(
-        self,
-        network: Network,
-        chains: Mapping[str, Chain],
-        previous: Mapping[str, Placed],
-        stateful: Container[str],
-        *,
-        relinked: bool = False,
-    ) -> tuple[dict[str, Placed], dict[str, Rejection]]:
-        """`relinked` says that links changed since `previous`, so paths may have got shorter."""
-        self._search_until = time.monotonic() + _SEARCH_SECONDS
-        if self._placer is None or self._placer.network != network:
-            self._placer, self._held, self._refused = Placer(network), {}, {}
-        placer = self._placer
-        for name, held in list(self._held.items()):
-            if previous.get(name) is not held or not same(chains.get(name), held.chain):
-                placer.remove(name)
-                del self._held[name]
-                self._refused = {}  # there is room again
+    def use(self, network: Network) -> list[str]:
+        """Go on with this network. Gives the chains that were released, to be kept or placed."""
+        old = self._placer.network
+        if network is old:
+            return []
+        if replace(old, links=network.links) != network:
+            released = list(self.placed)
+            self.placed, self._placer, self._by_segment = {}, Placer(network), {}
+            return released
+        changed = {hop for hop, link in old.links.items() if network.links.get(hop) != link}
+        crossing = (s for s in self._by_segment if changed and not changed.isdisjoint(pairwise(s)))
+        released = self._users(crossing)
+        for name in released:
+            self.release(name)
+        if network.links != old.links:
+            self._placer.relink(network.links)
+        return released
 
-        waiting = [chain for name, chain in chains.items() if name not in self._held]
-        waiting.sort(key=lambda chain: chain.max_latency_ns)
-        displaced, edited, new = [], [], []
-        for chain in waiting:
-            old = previous.get(chain.name)
-            if old is None:
-                new.append(chain)
-            elif not same(chain, old.chain):
-                edited.append(chain)
-            elif placer.keep(chain, old.embedding) is None:
-                self._held[chain.name] = old
-            else:
-                displaced.append(chain)
-        if relinked:
-            self._shorten(placer)
+    def release(self, name: str) -> None:
+        """Give back all that a chain holds, if it holds anything."""
+        if placed := self.placed.pop(name, None):
+            self._placer.remove(name)
+            for segment in set(placed.embedding.segments) & self._by_segment.keys():
+                self._by_segment[segment].remove(name)
+                if not self._by_segment[segment]:
+                    del self._by_segment[segment]
 
-        rejections = {}
-        # Running chains that can stay on their nodes come before those that must look for others.
-        unsettled = [c for c in displaced + edited if not self._stay(placer, c, previous[c.name])]
-        for chain in unsettled + new:
-            outcome = self._admit(placer, chain, previous.get(chain.name), stateful)
-            if isinstance(outcome, Rejection):
-                rejections[chain.name] = outcome
-            else:
-                self._held[chain.name] = Placed(chain, outcome)
-        self._refused = {name: (chains[name], rejection) for name, rejection in rejections.items()}
-        return dict(self._held), rejections
+    def keep(self, placed: Placed) -> bool:
+        """Take exactly this placement, if it still holds."""
+        return self._placer.keep(*placed) is None and self._hold(placed)
 
-    def _stay(self, placer: Placer, chain: Chain, old: Placed) -> bool:
+    def stay(self, chain: Chain, old: Placed) -> bool:
+        """Keep an edited or displaced chain on its nodes, by other paths if need be."""
         if chain.vnfs != old.chain.vnfs:
             return False
-        outcome: Embedding | Rejection = old.embedding
-        if placer.keep(chain, old.embedding) is not None:
-            outcome = placer.reroute(chain, old.embedding.nodes)
-        if isinstance(outcome, Embedding):
-            self._held[chain.name] = Placed(chain, outcome)
-        return isinstance(outcome, Embedding)
+        if self.keep(Placed(chain, old.embedding)):
+            return True
+        outcome = self._placer.reroute(chain, old.embedding.nodes)
+        return isinstance(outcome, Embedding) and self._hold(Placed(chain, outcome))
 
-    def _admit(
-        self, placer: Placer, chain: Chain, old: Placed | None, stateful: Container[str]
-    ) -> Embedding | Rejection:
-        refused = self._refused.get(chain.name)
-        if old is None and refused is not None and refused[0] == chain:
-            return refused[1]
-        search = time.monotonic() < self._search_until
-        if old and search and (pinned := _stateful_nodes(chain, old, stateful, placer.network)):
-            outcome = placer.add(chain, pinned=pinned)
+    def admit(self, chain: Chain, old: Placed | None, stateful: Container[str]) -> Rejection | None:
+        """Place a chain by HCA and then by search, if possible with its stateful VNFs unmoved."""
+        pinned = _stateful_nodes(chain, old, stateful, self._placer.network) if old else {}
+        outcome = self._placer.add(chain, pinned=pinned) if pinned else None
+        if not isinstance(outcome, Embedding):
+            outcome = self._placer.add(chain, search=True)
+        if isinstance(outcome, Rejection):
+            return outcome
+        self._hold(Placed(chain, outcome))
+        return None
+
+    def shorten(self) -> list[str]:
+        """Move chains to shorter paths between the same nodes. Gives those that it tried."""
+        paths = shortest_paths(self._placer.network)
+        names = self._users(
+            segment
+            for segment in self._by_segment
+            if self._latency_ns(segment) > paths.tree(segment[0]).latency_ns[segment[-1]]
+        )
+        for name in names:
+            chain, embedding = old = self.placed[name]
+            self.release(name)
+            outcome = self._placer.reroute(chain, embedding.nodes)
             if isinstance(outcome, Embedding):
-                return outcome
-        return placer.add(chain, search=search)
-
-    def _shorten(self, placer: Placer) -> None:
-        def propagation_ns(embedding: Embedding) -> int:
-            return sum(placer.network.links[hop].latency_ns for hop in pairwise(embedding.path))
-
-        for name, (chain, embedding) in list(self._held.items()):
-            placer.remove(name)
-            outcome = placer.reroute(chain, embedding.nodes)
-            if isinstance(outcome, Embedding):
-                if propagation_ns(outcome) < propagation_ns(embedding):
-                    self._held[name] = Placed(chain, outcome)
+                if self._latency_ns(outcome.path) < self._latency_ns(embedding.path):
+                    self._hold(Placed(chain, outcome))
                     continue
-                placer.remove(name)
-            placer.keep(chain, embedding)
+                self._placer.remove(name)
+            self.keep(old)
+        return names
+
+    def _hold(self, placed: Placed) -> bool:
+        self.placed[placed.chain.name] = placed
+        for segment in placed.embedding.segments:
+            if len(segment) > 1:
+                self._by_segment.setdefault(segment, set()).add(placed.chain.name)
+        return True
+
+    def _users(self, segments: Iterable[Path]) -> list[str]:
+        return sorted({name for segment in segments for name in self._by_segment[segment]})
+
+    def _latency_ns(self, path: Path) -> int:
+        return sum(self._placer.network.links[hop].latency_ns for hop in pairwise(path))
 
 
 def _stateful_nodes(

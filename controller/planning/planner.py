@@ -1,126 +1,273 @@
-"""What should be: a checked placement of the intent's chains on the network as it is now."""
+"""One round of planning: from a deployment and a new situation to the next deployment."""
 
 import time
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 
-from controller.discovery.topology import Topology
-from controller.discovery.view import NetworkView, survey
-from controller.intent.merging import Intent
-from controller.planning.demands import Demand, Obstacle, Resolver
-from controller.planning.faults import Faults, confinement
-from controller.planning.placing import Placed, Planner
-from controller.values.instances import InstanceId
-from placement.checker import audit
-from placement.costs import Costs
-from placement.definitions import Definitions
-from placement.model import Plan, Problem
+from controller.discovery.view import NetworkView, name_switches, survey
+from controller.planning.demands import Resolver, resolve
+from controller.planning.deployment import Deployment, Situation
+from controller.planning.faults import confinement
+from controller.planning.placing import Placing
+from controller.planning.ties import Ties
+from controller.values.chains import ChainPlan, Demand, Obstacle, Placed
+from controller.values.versioned import Versioned
+from placement.audit import Audit
+from placement.model import Rejection
 
 _DISCOVERING = Obstacle("waiting", "discovery", "the network is still being discovered")
+_DEFERRED = "its turn to be placed has not come yet"
 
 
 class CheckError(Exception):
     """The checker refused a placement, which therefore reaches no switch."""
 
 
-@dataclass(frozen=True, slots=True)
-class Deployment:
-    """Each chain is in `placed` or in `obstacles`."""
+class Planner:
+    """Works out the next deployment, looking only at the chains that a change concerns.
 
-    intent: Intent
-    view: NetworkView
-    demands: Mapping[str, Demand]
-    placed: Mapping[str, Placed]
-    obstacles: Mapping[str, Obstacle]
-    costs: Costs
-    solve_seconds: float
+    All that it keeps is a cache of its last result. A round may start from any deployment, so a
+    refused push needs no undoing. After an exception the object is of no more use.
+    """
 
-    @property
-    def active_nodes(self) -> tuple[str, ...]:
-        return tuple(sorted(name for name, node in self.costs.nodes.items() if node.processes))
+    def __init__(self) -> None:
+        self.resolver, self.ties, self.placing = Resolver(), Ties(), Placing()
+        self.unplaced: set[str] = set()
+        self._audit = Audit()
+        self._last = Versioned[str, ChainPlan]()
 
-
-def as_plan(view: NetworkView, placed: Mapping[str, Placed]) -> tuple[Problem, Plan]:
-    problem = Problem(view.network, tuple(each.chain for each in placed.values()))
-    return problem, Plan({name: each.embedding for name, each in placed.items()}, algorithm="hca")
-
-
-class Proposer:
-    """Proposing changes nothing that the switches or the store can see."""
-
-    def __init__(self, topology: Topology) -> None:
-        self.instance_faults = Faults[InstanceId]()
-        self.rule_faults = Faults[str]()
-        self._topology = topology
-        self._resolver = Resolver()
-        self._planner = Planner()
-        self._surveyed: tuple[object, NetworkView] | None = None
-
-    def propose(
+    def plan(
         self,
-        intent: Intent,
-        previous: Mapping[str, Placed],
-        current: Deployment | None,
-        running: Collection[InstanceId],
+        situation: Situation,
+        base: Deployment,
+        start: Mapping[str, Placed],
+        patience: int | None = None,
     ) -> Deployment:
-        """Chains stay where `previous` has them as far as they can."""
+        """Chains stay where `start`, or else `base`, has them as far as they can.
+
+        After `patience` searches have failed, the chains still to be searched for are deferred.
+        That is a count and not a time, so that the result never depends on the clock.
+        """
         began = time.perf_counter()
-        definitions = intent.definitions
-        view = self._survey(definitions, running)
-        down = current.obstacles.items() if current else ()
-        incumbents = previous.keys() | {name for name, why in down if why.state == "failed"}
-        demands = self._resolver.resolve(definitions, view, incumbents)
-        obstacles = {name: demand.obstacle for name, demand in demands.items() if demand.obstacle}
-        if self._topology.growing and current is not None:
-            # Placed on the first part to be found, they would stay where they do not belong.
-            for name, obstacle in current.obstacles.items():
-                if obstacle.state == "waiting" and name in demands:
-                    obstacles.setdefault(name, _DISCOVERING)
-        for name, cause in self.rule_faults.causes.items():
-            if name in demands:
-                obstacles.setdefault(name, Obstacle("failed", "openflow", cause))
-        chains = {name: demand.chain for name, demand in demands.items() if name not in obstacles}
-        stateful = {name for name in definitions.vnf_names if definitions.vnf(name).stateful}
-        relinked = current is not None and current.view.network.links != view.network.links
-        placed, rejections = self._planner.place(
-            view.network, chains, previous, stateful, relinked=relinked
-        )
-        for name, rejection in rejections.items():
-            obstacle = Obstacle("rejected", rejection.constraint, rejection.reason)
-            if _has_run(demands[name], previous, current):
-                obstacle = obstacle._replace(state="failed")
-            obstacles[name] = self._instance_fault(demands[name]) or obstacle
+        rewound = self._rewind(base)
+        view = _view(situation, base)
+        this_round = _Round(self, situation, view, base, start)
+        changes = this_round.run(rewound, patience)
+        chains = base.chains.updated(changes)
+        self._note_unplaced(chains, changes)
 
-        costs, violations = audit(*as_plan(view, placed))
-        if costs is None or violations:
-            self._planner = Planner()
+        placements = {}
+        for name in chains.differences(self._last):
+            old, new = (plan and plan.placed for plan in (self._last.get(name), chains.get(name)))
+            if old is not new:
+                placements[name] = new
+        if violations := self._audit.update(view.network, placements):
             raise CheckError("; ".join(violation.message for violation in violations[:3]))
-        seconds = time.perf_counter() - began
-        return Deployment(intent, view, demands, placed, obstacles, costs, seconds)
+        self._last, seconds = chains, time.perf_counter() - began
+        loads = self._audit.loads()
+        unknown = self.resolver.unknown_hosts(view)
+        return Deployment(situation, view, chains, loads, this_round.deferred, unknown, seconds)
 
-    def _survey(self, definitions: Definitions, running: Collection[InstanceId]) -> NetworkView:
-        surroundings = definitions.model_copy(update={"chains": {}})
-        inputs = self._topology.version, surroundings, set(self.instance_faults.causes)
-        if self._surveyed is None or self._surveyed[0] != inputs:
-            view = survey(self._topology, definitions, {})
-            if confined := confinement(self.instance_faults.causes, running, view.dpids):
-                view = survey(self._topology, definitions, confined)
-            self._surveyed = inputs, view
-        return self._surveyed[1]
+    def _rewind(self, base: Deployment) -> list[str]:
+        """Make the indexes those of `base`. Gives the chains that the placer must take again."""
+        names = base.chains.differences(self._last)
+        for name in names:
+            old, new = (
+                plan and plan.demand for plan in (self._last.get(name), base.chains.get(name))
+            )
+            self.resolver.track(name, old and old.definition, new and new.definition)
+            self.ties.track(name, new)
+        self._note_unplaced(base.chains, names)
+        return names
 
-    def _instance_fault(self, demand: Demand) -> Obstacle | None:
-        for (vnf, node), cause in self.instance_faults.causes.items():
+    def _note_unplaced(self, chains: Mapping[str, ChainPlan], names: Iterable[str]) -> None:
+        for name in names:
+            if name in chains and chains[name].placed is None:
+                self.unplaced.add(name)
+            else:
+                self.unplaced.discard(name)
+
+
+def _view(situation: Situation, base: Deployment) -> NetworkView:
+    if situation.has_network_of(base.situation):
+        return base.view
+    topology, definitions = situation.topology, situation.intent.shared
+    nodes = name_switches(topology, definitions).values()
+    confined = confinement(situation.failed_instances, situation.running, nodes)
+    view = survey(topology, definitions, confined)
+    return replace(view, network=base.view.network) if view.network == base.view.network else view
+
+
+class _Round:
+    """The work of one round. `_demands` has the chains in question; None is a deleted one."""
+
+    def __init__(
+        self,
+        planner: Planner,
+        situation: Situation,
+        view: NetworkView,
+        base: Deployment,
+        start: Mapping[str, Placed],
+    ) -> None:
+        self.deferred: dict[str, Placed | None] = {}
+        self._planner, self._placing = planner, planner.placing
+        self._situation, self._view, self._base, self._start = situation, view, base, start
+        self._demands: dict[str, Demand | None] = {}
+        self._obstacles: dict[str, Obstacle] = {}
+
+    def run(self, rewound: Iterable[str], patience: int | None) -> dict[str, ChainPlan | None]:
+        """The chains whose plan changes."""
+        base, situation = self._base, self._situation
+        self._demands = self._resolve()
+        faults = situation.failed_chains.items() ^ base.situation.failed_chains.items()
+        self._include([*(name for name, _ in faults), *self._start, *base.deferred])
+        if situation.topology.growing != base.situation.topology.growing:
+            self._include(self._planner.unplaced)
+        # The placer has to be told of these again, but nothing has happened to them.
+        self._include(name for name in rewound if base.placement_of(name))
+        for name in (*rewound, *self._demands):
+            self._placing.release(name)
+        self._include(self._placing.use(self._view.network))
+
+        patience = self._admit(self._keep_running_chains(), patience)
+        if self._has_room_changed():
+            retried = self._planner.unplaced - self._demands.keys()
+            self._include(retried)
+            self._admit(self._placeable(retried), patience)
+        return self._changes()
+
+    def _resolve(self) -> dict[str, Demand | None]:
+        resolver, intent, known = self._planner.resolver, self._situation.intent, self._base.chains
+        changed = {
+            name: demand
+            for name, demand in resolver.resolve(self._base, intent, self._view).items()
+            if name not in known or demand != known[name].demand
+        }
+
+        def unjudged(name: str) -> Demand:
+            return resolve(intent.chains[name], intent.shared, self._view, known[name].demand.level)
+
+        def is_incumbent(name: str) -> bool:
+            obstacle = known[name].obstacle if name in known else None
+            return bool(self._previous(name) or (obstacle and obstacle.state == "failed"))
+
+        return self._planner.ties.judge(changed, unjudged, is_incumbent, self._in_order)
+
+    def _include(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self._demands and name in self._base.chains:
+                self._demands[name] = self._base.chains[name].demand
+
+    def _placeable(self, names: Iterable[str]) -> list[Demand]:
+        """Those that only need room, tightest bound first. The others get their obstacle."""
+        placeable = []
+        for name in self._in_order(name for name in names if self._demands[name]):
+            demand = self._demands[name]
+            assert demand is not None
+            if obstacle := demand.obstacle or self._impediment(name):
+                self._obstacles[name] = obstacle
+            else:
+                placeable.append(demand)
+        return sorted(placeable, key=lambda demand: demand.chain.max_latency_ns)
+
+    def _impediment(self, name: str) -> Obstacle | None:
+        before = self._old_obstacle(name)
+        if self._situation.topology.growing and before and before.kind == "discovery":
+            # Placed on the first part to be found, it would stay where it does not belong.
+            return _DISCOVERING
+        cause = self._situation.failed_chains.get(name)
+        return None if cause is None else Obstacle("failed", "openflow", cause)
+
+    def _keep_running_chains(self) -> list[Demand]:
+        """Gives the chains that must look for nodes: those that ran before the new ones."""
+        displaced, edited, new = [], [], []
+        for demand in self._placeable(self._demands):
+            old = self._previous(demand.chain.name)
+            if old is None:
+                new.append(demand)
+            elif old.chain != demand.chain:
+                edited.append((demand, old))
+            elif not self._placing.keep(old):
+                displaced.append((demand, old))
+        links, old_links = self._view.network.links, self._base.view.network.links
+        # A restart, which begins from no chains, is no reason to move any.
+        relinked = self._base.chains and links is not old_links
+        if relinked and any(old_links.get(hop) != links[hop] for hop in links):
+            self._include(self._placing.shorten())
+        return [d for d, old in displaced + edited if not self._placing.stay(d.chain, old)] + new
+
+    def _admit(self, demands: Iterable[Demand], patience: int | None) -> int | None:
+        """Gives the patience that is left."""
+        shared = self._situation.intent.shared
+        stateful = {name for name in shared.vnf_names if shared.vnf(name).stateful}
+        for demand in demands:
+            name = demand.chain.name
+            if patience == 0:
+                self.deferred[name] = self._previous(name)
+                waiting = Obstacle(
+                    "failed" if self._has_run(demand) else "waiting", "turn", _DEFERRED
+                )
+                self._obstacles[name] = self._old_obstacle(name) or waiting
+            elif rejection := self._placing.admit(demand.chain, self._previous(name), stateful):
+                self._obstacles[name] = self._explain(demand, rejection)
+                if patience and rejection.constraint != "path":  # that one takes no search
+                    patience -= 1
+        return patience
+
+    def _has_room_changed(self) -> bool:
+        """Whether a chain that was refused before might now get another answer."""
+        base = self._base
+        if self._view.network is not base.view.network:
+            return True
+        if self._situation.failed_instances != base.situation.failed_instances:
+            return True
+        before = ((name, base.placement_of(name)) for name in self._demands)
+        return any(old and old != self._placing.placed.get(name) for name, old in before)
+
+    def _explain(self, demand: Demand, rejection: Rejection) -> Obstacle:
+        for (vnf, node), cause in self._situation.failed_instances.items():
             if vnf in demand.chain.vnfs:
                 return Obstacle("failed", "instance", f"{vnf} on {node} does not run: {cause}")
-        return None
+        why = rejection.constraint, rejection.reason
+        return Obstacle("failed" if self._has_run(demand) else "rejected", *why)
 
+    def _has_run(self, demand: Demand) -> bool:
+        """Whether the chain, as it is defined now, was served before a fault."""
+        name = demand.chain.name
+        if previous := self._previous(name):
+            return previous.chain == demand.chain
+        before = self._old_obstacle(name)
+        failed = before is not None and before.state == "failed"
+        return failed and self._base.chains[name].demand.definition == demand.definition
 
-def _has_run(demand: Demand, previous: Mapping[str, Placed], current: Deployment | None) -> bool:
-    """Whether the chain, as it is defined now, was served before a fault."""
-    name = demand.definition.name
-    if name in previous:
-        return previous[name].chain == demand.chain
-    if current is None or name not in current.obstacles:
-        return False
-    unchanged = current.demands[name].definition == demand.definition
-    return unchanged and current.obstacles[name].state == "failed"
+    def _changes(self) -> dict[str, ChainPlan | None]:
+        placed, known = self._placing.placed, self._base.chains
+        rivals = self._planner.ties.reply_rivals(self._demands, placed.__contains__, self._in_order)
+        changes: dict[str, ChainPlan | None] = {
+            name: known[name]._replace(reply_rivals=rivals[name])
+            for name in rivals.keys() - self._demands.keys()
+        }
+        for name, demand in self._demands.items():
+            obstacle = self._obstacles.get(name)
+            plan = demand and ChainPlan(demand, placed.get(name), obstacle, rivals.get(name, ()))
+            changes[name] = plan
+        return {name: plan for name, plan in changes.items() if plan != known.get(name)}
+
+    def _previous(self, name: str) -> Placed | None:
+        base = self._base
+        return self._start.get(name) or base.placement_of(name) or base.deferred.get(name)
+
+    def _old_obstacle(self, name: str) -> Obstacle | None:
+        plan = self._base.chains.get(name)
+        return plan.obstacle if plan else None
+
+    def _in_order(self, names: Iterable[str]) -> list[str]:
+        """As the intent lists them."""
+        listed = list(names)
+        return sorted(listed, key=self._positions.__getitem__) if len(listed) > 1 else listed
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        chains = self._situation.intent.chains
+        return dict(zip(chains, range(len(chains)), strict=True))

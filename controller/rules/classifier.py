@@ -1,9 +1,6 @@
-"""Which packets a chain claims, and which claim wins where two overlap."""
+"""The classifier's matches and priorities: how claims become flows, and which flows overlap."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from enum import IntEnum
-from ipaddress import IPv4Network, IPv6Network
+from collections.abc import Iterable, Iterator
 from itertools import product
 
 from controller.rules.flows import (
@@ -13,104 +10,40 @@ from controller.rules.flows import (
     IPV6_FRAGMENT,
     PORT_PROTOCOLS,
     FieldValue,
+    Flow,
     prefix,
+    value_and_mask,
 )
+from controller.values.claims import Claim, PortRange, Standing
 
-Prefix = IPv4Network | IPv6Network
-PortRange = tuple[int, int]
 Match = dict[str, FieldValue]
+_Names = tuple[str, ...]
+_Lookup = dict[tuple[FieldValue, ...], list[Flow]]
 
 _ALL_PORTS = 0x10000
 _SPECIFICITIES = 360  # more than a claim with every field at its narrowest can score
-MAX_PRIORITY_LEVELS = 30  # what is left of OpenFlow's 16 bits
 
 
-class Standing(IntEnum):
-    """Orders claims that are otherwise equal."""
+def matches(claim: Claim) -> Iterator[Match]:
+    """OpenFlow matches that together take exactly the claim's packets."""
+    name = PORT_PROTOCOLS.get(claim.protocol or 0)
+    sources = _port_matches(f"{name}_src", claim.src_port)
+    destinations = _port_matches(f"{name}_dst", claim.dst_port)
+    for version, source, destination in product(claim.versions, sources, destinations):
+        yield _network_match(claim, version) | source | destination
 
-    GUESS = 0  # an unmarked reply, taken by a chain that matches on DSCP
-    LOSER = 1  # lost a tie or lacks an end, and drops only what the others leave
-    OWNER = 2
 
+def fragment_matches(claim: Claim) -> Iterator[Match]:
+    """Fragments that may be the claim's packets, but hide the field that would tell.
 
-@dataclass(frozen=True, slots=True)
-class Claim:
-    """A set of IP packets. A field of None takes every value."""
-
-    version: int | None = None
-    src: Prefix | None = None
-    dst: Prefix | None = None
-    protocol: int | None = None
-    src_port: PortRange | None = None
-    dst_port: PortRange | None = None
-    dscp: int | None = None
-    src_mac: str | None = None
-    dst_mac: str | None = None
-
-    @property
-    def versions(self) -> tuple[int, ...]:
-        return (self.version,) if self.version else (4, 6)
-
-    @property
-    def specificity(self) -> int:
-        """One for each prefix bit and small field, up to 17 for a port range, 32 for a MAC."""
-        bits = sum(network.prefixlen for network in (self.src, self.dst) if network is not None)
-        ranges = [ports for ports in (self.src_port, self.dst_port) if ports]
-        bits += sum(17 - (high - low).bit_length() for low, high in ranges)
-        bits += 32 * sum(mac is not None for mac in (self.src_mac, self.dst_mac))
-        return bits + sum(value is not None for value in (self.version, self.protocol, self.dscp))
-
-    def replies(self) -> "Claim":
-        """The packets that answer these."""
-        turned = replace(self, src=self.dst, src_port=self.dst_port, src_mac=self.dst_mac)
-        return replace(turned, dst=self.src, dst_port=self.src_port, dst_mac=self.src_mac)
-
-    def unmarked(self) -> "Claim":
-        return replace(self, dscp=None)
-
-    def overlaps(self, other: "Claim") -> bool:
-        protocols = self.protocol, other.protocol
-        return (
-            _ranges_meet(self.dst_port, other.dst_port)
-            and _ranges_meet(self.src_port, other.src_port)
-            and (_values_meet(*protocols) or {*protocols} == {ICMP, ICMPV6})
-            and _values_meet(self.dscp, other.dscp)
-            and _values_meet(self.version, other.version)
-            and _values_meet(self.src_mac, other.src_mac)
-            and _values_meet(self.dst_mac, other.dst_mac)
-            and _prefixes_meet(self.src, other.src)
-            and _prefixes_meet(self.dst, other.dst)
-        )
-
-    def matches(self) -> Iterator[Match]:
-        """OpenFlow matches that together take exactly these packets."""
-        name = PORT_PROTOCOLS.get(self.protocol or 0)
-        sources = _port_matches(f"{name}_src", self.src_port)
-        destinations = _port_matches(f"{name}_dst", self.dst_port)
-        for version, source, destination in product(self.versions, sources, destinations):
-            yield self._network_match(version) | source | destination
-
-    def fragment_matches(self) -> Iterator[Match]:
-        """Fragments that may be these packets, but hide the field that would tell.
-
-        A switch reads a fragment's ports as zero, and a later IPv6 fragment's protocol as 44.
-        """
-        for version in self.versions:
-            if self.src_port or self.dst_port:
-                name = PORT_PROTOCOLS[self.protocol or 0]
-                yield self._network_match(version) | {f"{name}_src": 0, f"{name}_dst": 0}
-            if version == 6 and self.protocol not in (None, IPV6_FRAGMENT):
-                yield self._network_match(version) | {"ip_proto": IPV6_FRAGMENT}
-
-    def _network_match(self, version: int) -> Match:
-        match: Match = {"eth_type": ETH_TYPES[version]}
-        for end, network in (("src", self.src), ("dst", self.dst)):
-            if network is not None and network.prefixlen:
-                match[f"ipv{version}_{end}"] = prefix(network)
-        if self.protocol is not None:
-            match["ip_proto"] = ICMPV6 if (self.protocol, version) == (ICMP, 6) else self.protocol
-        others = {"ip_dscp": self.dscp, "eth_src": self.src_mac, "eth_dst": self.dst_mac}
-        return match | {name: value for name, value in others.items() if value is not None}
+    A switch reads a fragment's ports as zero, and a later IPv6 fragment's protocol as 44.
+    """
+    for version in claim.versions:
+        if claim.src_port or claim.dst_port:
+            name = PORT_PROTOCOLS[claim.protocol or 0]
+            yield _network_match(claim, version) | {f"{name}_src": 0, f"{name}_dst": 0}
+        if version == 6 and claim.protocol not in (None, IPV6_FRAGMENT):
+            yield _network_match(claim, version) | {"ip_proto": IPV6_FRAGMENT}
 
 
 def rule_priority(level: int, claim: Claim, standing: Standing, *, reply: bool) -> int:
@@ -119,16 +52,63 @@ def rule_priority(level: int, claim: Claim, standing: Standing, *, reply: bool) 
     return 1 + rank * len(Standing) + standing
 
 
-def _values_meet(one: object, other: object) -> bool:
-    return one is None or other is None or one == other
+class FlowIndex:
+    """Finds the flows that share a packet with a given one, without comparing it with each.
+
+    Flows are filed by the fields that they match exactly, and looked up by those that the
+    given flow matches exactly too.
+    """
+
+    def __init__(self, flows: Iterable[Flow] = ()) -> None:
+        self._by_fields: dict[_Names, dict[_Names, _Lookup]] = {}
+        for flow in flows:
+            self.add(flow)
+
+    def add(self, flow: Flow) -> None:
+        """File one more flow."""
+        exact = _exact_fields(flow)
+        for common, lookup in self._by_fields.setdefault(tuple(exact), {(): {}}).items():
+            lookup.setdefault(tuple(exact[name] for name in common), []).append(flow)
+
+    def overlaps(self, flow: Flow, *, lowest_priority: int = 0) -> bool:
+        """Whether a filed flow of at least that priority takes a packet that `flow` takes."""
+        exact = _exact_fields(flow) if self._by_fields else {}
+        for names, lookups in self._by_fields.items():
+            common = tuple(name for name in names if name in exact)
+            if common not in lookups:
+                lookup = lookups[common] = _Lookup()
+                for filed in lookups[()][()]:
+                    values = tuple(value for name, value in filed.match if name in common)
+                    lookup.setdefault(values, []).append(filed)
+            for filed in lookups[common].get(tuple(exact[name] for name in common), ()):
+                if filed.priority >= lowest_priority and _share_a_packet(filed, flow):
+                    return True
+        return False
 
 
-def _ranges_meet(one: PortRange | None, other: PortRange | None) -> bool:
-    return one is None or other is None or (one[0] <= other[1] and other[0] <= one[1])
+def _exact_fields(flow: Flow) -> Match:
+    return {name: value for name, value in flow.match if not isinstance(value, tuple)}
 
 
-def _prefixes_meet(one: Prefix | None, other: Prefix | None) -> bool:
-    return one is None or other is None or one.overlaps(other)
+def _share_a_packet(one: Flow, other: Flow) -> bool:
+    theirs = dict(other.match)
+    for name, value in one.match:
+        if theirs.get(name, value) != value:
+            (bits, mask), (other_bits, other_mask) = map(value_and_mask, (value, theirs[name]))
+            if (bits ^ other_bits) & mask & other_mask:
+                return False
+    return True
+
+
+def _network_match(claim: Claim, version: int) -> Match:
+    match: Match = {"eth_type": ETH_TYPES[version]}
+    for end, network in (("src", claim.src), ("dst", claim.dst)):
+        if network is not None and network.prefixlen:
+            match[f"ipv{version}_{end}"] = prefix(network)
+    if claim.protocol is not None:
+        match["ip_proto"] = ICMPV6 if (claim.protocol, version) == (ICMP, 6) else claim.protocol
+    others = ("ip_dscp", claim.dscp), ("eth_src", claim.src_mac), ("eth_dst", claim.dst_mac)
+    return match | {name: value for name, value in others if value is not None}
 
 
 def _port_matches(field: str, ports: PortRange | None) -> list[Match]:

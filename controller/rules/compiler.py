@@ -1,115 +1,275 @@
-"""From a fabric and its chains to the rules that every switch should hold."""
+"""Keeps every part of the rules up to date, compiling only those that a change concerns."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
-from itertools import chain as joined
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
+from typing import NamedTuple
 
-from controller.memo import Memo
-from controller.rules import switching
-from controller.rules.flows import Rule, fields
-from controller.rules.numbering import Fragment, Name, Numbering
-from controller.rules.pipeline import Table, flow
-from controller.rules.steering import ChainRules, Steering, compile_chain
+from controller.rules.numbering import ExhaustedError, Numbering
+from controller.rules.parts import Part, PartKey
+from controller.rules.routing import Ports, Steering, can_stray, route_of, steering_of, strays_of
+from controller.rules.steering import CompiledChain, closed_rules, compile_route
 from controller.rules.tags import NatPool
-from controller.rules.transport import Carrier, Transport, enter_path
-from controller.values.network import Fabric, Host, Path, Switch
+from controller.rules.transport import Hop, without_detour
+from controller.rules.underlay import Underlay
+from controller.values.chains import ChainPlan, Placed
+from controller.values.instances import InstanceId, InstancePorts
+from controller.values.network import Fabric
+from controller.values.versioned import Versioned
 
-Part = Fragment | ChainRules
+log = logging.getLogger(__name__)
+
+Changes = dict[PartKey, Part | None]
 
 
-@dataclass(frozen=True, slots=True)
-class Tables:
-    rules: frozenset[Rule] = frozenset()
-    names: frozenset[Name] = frozenset()
-    chains: Mapping[str, ChainRules] = field(default_factory=dict)
+class Served(NamedTuple):
+    """A chain whose part steers it, and the plan that the part was compiled from."""
+
+    plan: ChainPlan
+    compiled: CompiledChain
+
+    def slots(self) -> Iterator[tuple[int, InstanceId]]:
+        """The chain's NAT slots, each with its instance."""
+        if self.plan.placed and self.plan.demand.nats:
+            visits = zip(self.compiled.slots, self.plan.placed.instances, strict=True)
+            yield from ((slot, instance) for slot, instance in visits if slot)
 
 
 class Compiler:
-    """The result depends on the arguments and the numbering alone.
+    """Holds the parts for one deployment, and works its way to those of the next.
 
-    The object only remembers the parts of its last result, so that one more chain or host
-    costs the work of one.
+    The parts depend on the inputs and the numbering alone, not on the way there. `aim` only
+    notes which are outdated, and `work` compiles some, so a large change holds nothing up.
+
+    A part that cannot be compiled, as for lack of a number, is in `failures` and stays as it was.
     """
 
     def __init__(self, numbering: Numbering, pool: NatPool) -> None:
-        self._numbering = numbering
-        self._pool = pool
-        self._transport = Transport({}, numbering)
-        self._for_hosts = Carrier(self._transport)
-        self._for_chains = Carrier(self._transport)
-        self._chains = Memo[Steering, ChainRules]()
-        self._plain: tuple[Fabric | None, list[Part]] = None, []
-        self._pieces: dict[Hashable, Fragment] = {}
-        self._joined: tuple[dict[int, Part], Fragment] = {}, Fragment(frozenset())
+        self.parts: dict[PartKey, Part] = {}
+        self.served = Versioned[str, Served]()
+        self.failures: dict[PartKey, Exception] = {}
+        self.placeholders: set[str] = set()
+        self._numbering, self._pool = numbering, pool
+        self._underlay = Underlay(Fabric())
+        self._chains = Versioned[str, ChainPlan]()
+        self._dpids: Mapping[str, int] = {}
+        self._ports: Ports = {}
+        self._last_ports: dict[InstanceId, InstancePorts] = {}
+        self._urgent: dict[PartKey, None] = {}
+        self._routine: dict[PartKey, None] = {}
+        self._users: Counter[PartKey] = Counter()
+        self._unplaced: set[str] = set()
+        self._straying: set[str] = set()
+        self._newly_served: dict[str, Served | None] = {}
 
-    def transport(self, fabric: Fabric) -> Transport:
-        if fabric.adjacencies != self._transport.adjacencies:
-            self._transport = transport = Transport(fabric.adjacencies, self._numbering)
-            self._for_hosts, self._for_chains = Carrier(transport), Carrier(transport)
-        return self._transport
+    @property
+    def urgent(self) -> bool:
+        """Whether a repair is waiting to be compiled."""
+        return bool(self._urgent)
 
-    def compile(self, fabric: Fabric, chains: Mapping[str, Steering]) -> Tables:
-        transport = self.transport(fabric)
-        if self._plain[0] != fabric:
-            self._plain = fabric, list(self._compile_plain(fabric, transport))
+    @property
+    def complete(self) -> bool:
+        """Whether nothing is waiting to be compiled."""
+        return not (self._urgent or self._routine)
 
-        compiled = self._chains.map(
-            lambda chain: compile_chain(chain, self._numbering, self._pool), chains
+    def outdated(self) -> Iterable[PartKey]:
+        """The parts that are not yet what they should be."""
+        return (*self._urgent, *self._routine, *self.failures)
+
+    def is_outdated(self, key: PartKey) -> bool:
+        """Whether a part is waiting to be compiled."""
+        return key in self._urgent or key in self._routine
+
+    def aim(
+        self,
+        fabric: Fabric,
+        dpids: Mapping[str, int],
+        chains: Versioned[str, ChainPlan],
+        *,
+        urgent: bool,
+    ) -> None:
+        """Take a new deployment. Its parts go ahead of others if it is `urgent`."""
+        if fabric is not self._underlay.fabric and fabric != self._underlay.fabric:
+            self._take_fabric(fabric)
+        names = chains.differences(self._chains)
+        if dpids is not self._dpids and any(dpids.get(n, d) != d for n, d in self._dpids.items()):
+            names += chains  # a name has gone to another switch
+        self._chains, self._dpids = chains, dpids
+        for name in names:
+            plan = chains.get(name)
+            self._mark([("chain", name)], urgent=urgent)
+            self.failures.pop(("chain", name), None)
+            if name in self._straying or (plan and can_stray(plan.demand)):
+                self._mark([("strays", name)], urgent=urgent)
+            _file(self._straying, name, plan is not None and can_stray(plan.demand))
+            _file(self._unplaced, name, plan is not None and plan.placed is None)
+
+    def use_ports(self, ports: Ports) -> None:
+        """Take the ports of the instances that run. A chain waits until all of its own do."""
+        self._ports = ports
+        moved = {each for each in ports if self._last_ports.get(each, ports[each]) != ports[each]}
+        self._last_ports |= ports
+        for name in self.served if moved else ():
+            if (placed := self.served[name].plan.placed) and moved.intersection(placed.instances):
+                self._mark([("chain", name)], urgent=True)
+        for name in self.placeholders:
+            if (plan := self._chains.get(name)) and plan.placed and self._can_run(plan.placed):
+                self._mark([("chain", name)], urgent=False)
+
+    def retry(self) -> None:
+        """Numbers have been released, so try again the parts that lacked one."""
+        self._mark(list(self.failures), urgent=True)
+
+    def can_wait(self, name: str) -> bool:
+        """Whether a chain that is short of numbers only wants other paths, so the old will do."""
+        served, plan = self.served.get(name), self._chains[name]
+        old, new = served and served.plan.placed, plan.placed
+        if not (served and old and new) or served.plan != plan._replace(placed=old):
+            return False
+        return old.embedding.nodes == new.embedding.nodes
+
+    def withdraw(self, now: float) -> Changes:
+        """Give up the old routes and detours that await numbers: theirs may let the new ones in."""
+        changes: Changes = {}
+        for key in list(self.failures):
+            if key in self.parts and key[0] != "chain":
+                bare = without_detour(self.parts[key]) if isinstance(key, Hop) else None
+                self._replace(key, bare, changes, now)
+        return changes
+
+    def work(self, most_rules: int, now: float) -> Changes:
+        """Compile outdated parts, up to about so many rules. A part follows those that it needs."""
+        changes: Changes = {}
+        for queue in (self._urgent, self._routine):
+            done = []
+            for key in queue:
+                if most_rules <= 0:
+                    break
+                most_rules -= 1 + self._update(key, changes, now)
+                done.append(key)
+            for key in done:
+                del queue[key]
+        self.served, self._newly_served = self.served.updated(self._newly_served), {}
+        return changes
+
+    def _mark(self, keys: Iterable[PartKey], *, urgent: bool) -> None:
+        for key in keys:
+            if urgent:
+                self._routine.pop(key, None)
+                self._urgent[key] = None
+            elif key not in self._urgent:
+                self._routine[key] = None
+
+    def _take_fabric(self, fabric: Fabric) -> None:
+        old, new = self._underlay, Underlay(fabric, self._underlay)
+        self._underlay = new
+        self._mark(new.changed_parts(old), urgent=True)
+        if new.inhabited != old.inhabited:
+            self._mark((("strays", name) for name in self._straying), urgent=True)
+        if new.switches != old.switches:
+            self._mark((("chain", name) for name in self._unplaced), urgent=True)
+        if new.transport is old.transport:
+            return
+        # A lost link changes only the shortest paths that crossed it. A new one may change any.
+        lost = {link for link, _ in old.fabric.adjacencies.items() - fabric.adjacencies.items()}
+        starts = {start for start, _ in lost}
+        crossing = (
+            key
+            for key, part in self.parts.items()
+            for path in part.shortest
+            if not starts.isdisjoint(path) and not lost.isdisjoint(pairwise(path))
         )
-        paths = frozenset[Path]().union(*(chain.paths for chain in compiled.values()))
-        whole = self._join([*self._plain[1], self._for_chains.carry(paths), *compiled.values()])
-        return Tables(whole.rules, whole.names, compiled)
+        self._mark(crossing if lost else (), urgent=True)
+        if fabric.adjacencies.items() - old.fabric.adjacencies.items():
+            derived = (k for k, part in self.parts.items() if part.shortest or isinstance(k, Hop))
+            self._mark((*new.routes(), *derived), urgent=False)
 
-    def _compile_plain(self, fabric: Fabric, transport: Transport) -> Iterator[Fragment]:
-        """The rules for traffic that no chain claims."""
-        known, self._pieces = self._pieces, {}
+    def _update(self, key: PartKey, changes: Changes, now: float) -> int:
+        """Compile one part with the hops that it is the first to use. Gives the number of rules."""
+        self.failures.pop(key, None)
+        if isinstance(key, Hop) and not (key in self.parts and self._is_walkable(key)):
+            return 0  # its last user has gone, or is about to
+        new: Changes = {}
+        try:
+            served = self._compile(key, new)
+        except Exception as error:  # one part must not hold up the others
+            if not isinstance(error, ExhaustedError):
+                log.exception("cannot compile %s", key)
+            self._numbering.take_back()
+            self.failures[key] = error.with_traceback(None)
+            return 0
+        self._numbering.confirm(now)
+        for each, part in new.items():
+            self._replace(each, part, changes, now)
+        if key[0] == "chain":
+            name, part = str(key[1]), new[key]
+            self._newly_served[name] = served
+            _file(self.placeholders, name, part is not None and part.placeholder)
+        return sum(len(part.rules) for part in new.values() if part)
 
-        def piece(make: Callable[..., Iterable[Rule]], *arguments: Hashable) -> Fragment:
-            key = make, arguments
-            self._pieces[key] = known.get(key) or Fragment(frozenset(make(*arguments)))
-            return self._pieces[key]
+    def _compile(self, key: PartKey, new: Changes) -> Served | None:
+        part, served = None, None
+        if key[0] not in ("chain", "strays"):
+            part = self._underlay.compile(key, self._numbering, self._pool)
+        elif (plan := self._chains.get(str(key[1]))) and (
+            steering := steering_of(plan, self._underlay.fabric.switches)
+        ):
+            if key[0] == "chain":
+                part, served = self._compile_chain(plan, steering)
+            elif can_stray(plan.demand):
+                strays = strays_of(plan.demand, steering, self._underlay.inhabited)
+                part = Part(tuple(closed_rules(strays)))
+        for hop in _hops(part):
+            if hop not in self.parts and hop not in new:
+                self._compile(hop, new)
+        new[key] = part
+        return served
 
-        tree = transport.flood_tree()
-        yield Fragment(frozenset(), frozenset({tree.name}))
-        for dpid, switch in fabric.switches.items():
-            yield piece(self._switch_rules, dpid, switch, tree.label, tree.ports.get(dpid, ()))
-        inhabited = tuple(sorted({host.dpid for host in fabric.hosts}))
-        for host in fabric.hosts:
-            yield piece(_host_rules, host, inhabited)
-        paths = []
-        for source in inhabited:
-            found = (transport.shortest_path(source, target) for target in inhabited)
-            paths.append(tuple(path for path in found if path and len(path) > 1))
-            yield piece(self._forwarding_rules, paths[-1])
-        yield self._for_hosts.carry(frozenset(joined(*paths)))
+    def _compile_chain(self, plan: ChainPlan, steering: Steering) -> tuple[Part, Served | None]:
+        if plan.placed is None:
+            return Part(tuple(closed_rules(steering))), None
+        if not self._can_run(plan.placed):
+            return Part(
+                tuple(closed_rules(steering._replace(bypass=False))), placeholder=True
+            ), None
+        transport = self._underlay.transport
+        route = route_of(plan.demand, plan.placed, self._dpids, self._ports, transport)
+        part, compiled = compile_route(steering, route, self._numbering, self._pool)
+        return part, Served(plan, compiled)
 
-    def _switch_rules(
-        self, dpid: int, switch: Switch, tree_label: int, tree_ports: tuple[int, ...]
-    ) -> Iterator[Rule]:
-        yield from switching.fixed_rules(dpid, self._pool)
-        yield from switching.port_rules(dpid, switch)
-        yield from switching.flood_rules(dpid, switch, tree_label, tree_ports)
+    def _replace(self, key: PartKey, part: Part | None, changes: Changes, now: float) -> None:
+        """Put a part in place of its old version, and remove the hops that lose their last user."""
+        old = self.parts.get(key)
+        if part == old:
+            return
+        if part is None:
+            del self.parts[key]
+        else:
+            self.parts[key] = part
+        changes.pop(key, None)
+        changes[key] = part
+        self._numbering.exchange(old.names if old else (), part.names if part else (), now)
+        for hop in _hops(part):
+            self._users[hop] += 1
+        for hop in _hops(old):
+            self._users[hop] -= 1
+            if not self._users[hop]:
+                del self._users[hop]
+                self.failures.pop(hop, None)
+                self._replace(hop, None, changes, now)
 
-    def _forwarding_rules(self, paths: tuple[Path, ...]) -> Iterator[Rule]:
-        for path in paths:
-            onward = enter_path(path, self._numbering)
-            yield flow(path[0], Table.FORWARDING, 1, fields(metadata=path[-1]), onward)
+    def _can_run(self, placed: Placed) -> bool:
+        visits = zip(placed.chain.vnfs, placed.embedding.nodes, strict=True)
+        return all(visit in self._ports for visit in visits)
 
-    def _join(self, parts: list[Part]) -> Fragment:
-        """The union of the parts, from the last union if no part has gone."""
-        present = dict(zip(map(id, parts), parts, strict=True))
-        known, whole = self._joined
-        new = [present[key] for key in present.keys() - known.keys()]
-        if len(known) + len(new) != len(present):
-            new, whole = parts, Fragment(frozenset())
-        if new:
-            rules = whole.rules.union(*(part.rules for part in new))
-            whole = Fragment(rules, whole.names.union(*(part.names for part in new)))
-        self._joined = present, whole
-        return whole
+    def _is_walkable(self, hop: Hop) -> bool:
+        return all(link in self._underlay.fabric.adjacencies for link in pairwise(hop.path))
 
 
-def _host_rules(host: Host, inhabited: tuple[int, ...]) -> Iterator[Rule]:
-    yield from switching.local_host_rules(host)
-    for dpid in inhabited:
-        yield from switching.destination_rules(dpid, host)
+def _hops(part: Part | None) -> list[PartKey]:
+    return [key for key in (*part.needs, *part.spares) if isinstance(key, Hop)] if part else []
+
+
+def _file(names: set[str], name: str, belongs: bool) -> None:
+    (names.add if belongs else names.discard)(name)

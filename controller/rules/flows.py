@@ -4,7 +4,8 @@ A rule compiled here and the same rule read back from a switch are equal, so the
 between two sets of rules is all that reconciling needs.
 """
 
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 from typing import Literal, NamedTuple
 
 FieldValue = int | str | tuple[int, int] | tuple[str, str]  # a pair is a value and its mask
@@ -22,6 +23,8 @@ NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT = 135, 136
 
 
 class Action(NamedTuple):
+    """One thing done to a packet. `other` is anything that we would never install."""
+
     kind: Literal["output", "group", "set", "push_vlan", "pop_vlan", "other"]
     value: int | str = 0
     field: str = ""
@@ -33,7 +36,7 @@ POP_VLAN = Action("pop_vlan")
 
 
 class Flow(NamedTuple):
-    """With no actions and no `goto`, a flow drops."""
+    """An entry of a flow table. With no actions and no `goto`, it drops."""
 
     dpid: int
     table: int
@@ -52,6 +55,8 @@ class Flow(NamedTuple):
 
 
 class Bucket(NamedTuple):
+    """One way out of a failover group, usable while `watch_port` is up."""
+
     watch_port: int
     actions: Actions
 
@@ -86,22 +91,35 @@ Rule = Flow | Group | Meter
 
 
 def fields(**values: FieldValue) -> Fields:
-    return tuple(sorted(values.items()))
+    """A match. Flows share their pairs, which keeps large tables small."""
+    return tuple(sorted(map(_shared, values.items())))
+
+
+@lru_cache(maxsize=4096)
+def _shared(pair: tuple[str, FieldValue]) -> tuple[str, FieldValue]:
+    return pair
 
 
 def sent_to(address: IPv4Address | IPv6Address) -> Fields:
-    return ("eth_type", ETH_TYPES[address.version]), (f"ipv{address.version}_dst", str(address))
+    """The match for packets to an address."""
+    return fields(
+        eth_type=ETH_TYPES[address.version], **{f"ipv{address.version}_dst": str(address)}
+    )
 
 
+@lru_cache(maxsize=4096)
 def output(port: int) -> Action:
+    """The action that sends a packet out of a port."""
     return Action("output", port)
 
 
 def set_field(field: str, value: int | str) -> Action:
+    """The action that rewrites a header field."""
     return Action("set", value, field)
 
 
 def set_label(label: int) -> Action:
+    """The action that writes a path label into the VLAN id."""
     return set_field("vlan_vid", label | VLAN_PRESENT)
 
 
@@ -110,3 +128,15 @@ def prefix(network: IPv4Network | IPv6Network) -> FieldValue:
     if network.prefixlen == network.max_prefixlen:
         return str(network.network_address)
     return str(network.network_address), str(network.netmask)
+
+
+def value_and_mask(value: FieldValue) -> tuple[int, int]:
+    """A field's value as numbers. An exact value has every bit in its mask."""
+    return (_bits(value[0]), _bits(value[1])) if isinstance(value, tuple) else (_bits(value), -1)
+
+
+def _bits(value: int | str) -> int:
+    if isinstance(value, int):
+        return value
+    is_mac = len(value) == 17 and value[2::3] == ":::::"
+    return int(value.replace(":", ""), 16) if is_mac else int(ip_address(value))

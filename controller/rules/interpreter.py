@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
-from ipaddress import ip_address
 
 from controller.rules.flows import (
     IN_PORT,
@@ -13,6 +12,7 @@ from controller.rules.flows import (
     Flow,
     Group,
     Rule,
+    value_and_mask,
 )
 
 Packet = dict[str, int | str]  # by OpenFlow's field names; `vlan_vid` is 0 when there is no tag
@@ -30,6 +30,8 @@ class Verdict:
 
 
 class Pipeline:
+    """One switch's tables and groups, ready to be given packets."""
+
     def __init__(self, rules: Iterable[Rule]) -> None:
         self._tables: dict[int, list[Flow]] = defaultdict(list)
         self._groups: dict[int, Group] = {}
@@ -42,6 +44,7 @@ class Pipeline:
             flows.sort(key=lambda flow: -flow.priority)
 
     def process(self, packet: Packet, in_port: int, live_ports: Container[int]) -> Verdict:
+        """Send a packet through the tables, as the switch would."""
         packet = packet | {"in_port": in_port, "metadata": 0}
         verdict = Verdict()
         table: int | None = 0
@@ -83,12 +86,5 @@ def _matches(flow: Flow, packet: Packet) -> bool:
 def _accepts(wanted: FieldValue, actual: int | str) -> bool:
     if not isinstance(wanted, tuple):
         return wanted == actual
-    value, mask = wanted
-    return _bits(actual) & _bits(mask) == _bits(value)
-
-
-def _bits(value: int | str) -> int:
-    if isinstance(value, int):
-        return value
-    is_mac = len(value) == 17 and value[2::3] == ":::::"
-    return int(value.replace(":", ""), 16) if is_mac else int(ip_address(value))
+    value, mask = value_and_mask(wanted)
+    return value_and_mask(actual)[0] & mask == value

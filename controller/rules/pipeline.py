@@ -7,6 +7,8 @@ from controller.rules.flows import Actions, Fields, Flow, Meter, Rule
 
 
 class Table(IntEnum):
+    """The flow tables, in the order in which a packet can meet them."""
+
     PORTS = 0  # sorts frames by where they came from: a link, an instance or a host
     SOURCES = 1  # admits untagged frames of known hosts at their own ports
     ADDRESSES = 2  # holds back ARP and neighbour discovery that tells something new
@@ -54,10 +56,22 @@ PATH_LABELS = range(256, 4095)
 
 
 def decides(rule: Rule) -> bool:
+    """Whether the rule says where new traffic goes, rather than carrying it on."""
     return isinstance(rule, Flow) and rule.table in _DECIDING_TABLES
 
 
+def safe_order(rule: Rule) -> tuple[int, int, int]:
+    """Sorts rules for adding: what a rule refers to first, then later tables, higher priorities.
+
+    So no packet falls through a half-made table. Deleting goes the other way.
+    """
+    if isinstance(rule, Flow):
+        return 2, -rule.table, -rule.priority
+    return isinstance(rule, Meter), 0, 0
+
+
 def is_ours(rule: Rule) -> bool:
+    """Whether Chainloom owns the rule. Those of other owners are left alone."""
     if isinstance(rule, Flow):
         return rule.cookie & OWNER_MASK == OWNER_COOKIE
     return rule.id in (METER_IDS if isinstance(rule, Meter) else GROUP_IDS)
@@ -70,10 +84,12 @@ def stable_hash(text: str) -> int:
 
 
 def chain_mark(name: str) -> int:
+    """What stands for a chain in cookies and probes."""
     return stable_hash(name) & _NAME_MASK
 
 
 def counting_cookie(name: str, counted: Counted) -> int:
+    """The cookie of a flow whose counters are the chain's."""
     return COUNTED_COOKIE | counted << _NAME_BITS | chain_mark(name)
 
 
@@ -97,4 +113,5 @@ def flow(
     meter: int | None = None,
     cookie: int = OWNER_COOKIE,
 ) -> Flow:
+    """A flow of ours."""
     return Flow(dpid, table, priority, match, actions, goto, metadata, meter, cookie)

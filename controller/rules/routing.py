@@ -1,105 +1,118 @@
-"""From a deployment and its instances' ports to what the compiler needs for each chain."""
+"""A chain's plan in terms of switches and ports, which is what its rules are made from."""
 
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import pairwise
+from typing import NamedTuple
 
-from controller.memo import Memo
-from controller.planning.demands import ChainEnd, Demand, Rank, rank_of
-from controller.planning.placing import Placed
-from controller.planning.planner import Deployment
-from controller.rules.classifier import Claim
-from controller.rules.steering import Route, Steering, Stop
 from controller.rules.transport import Transport
+from controller.values.chains import ChainEnd, ChainPlan, Demand, Placed
+from controller.values.claims import Claim, Standing
 from controller.values.instances import InstanceId, InstancePorts
 from controller.values.network import Path
 
 Ports = Mapping[InstanceId, InstancePorts]
-_Inputs = tuple[Demand, Placed | None, tuple[Claim, ...]]
 
 
-class Router:
-    """Remembers its last result, so that unchanged chains come back as the same objects."""
+class Stop(NamedTuple):
+    """A visit to an instance, by the ports that a request enters and leaves it."""
 
-    def __init__(self) -> None:
-        self._steered = Memo[_Inputs, Steering]()
+    vnf: str
+    dpid: int
+    inside: int
+    outside: int
+    translates: bool = False
 
-    def steer(
-        self, deployment: Deployment, ports: Ports, transport: Transport
-    ) -> Mapping[str, Steering]:
-        def steer(inputs: _Inputs) -> Steering:
-            demand, placed, rivals = inputs
-            route = _route(demand, placed, deployment, ports, transport) if placed else None
-            return _steering(demand, route, rivals, deployment)
-
-        placements, rivals = deployment.placed, _reply_rivals(deployment)
-        inputs = {
-            name: (demand, placements.get(name), rivals.get(name, ()))
-            for name, demand in deployment.demands.items()
-            if demand.claim is not None
-        }
-        return self._steered.map(steer, inputs, (deployment.view, ports))
+    def backwards(self) -> "Stop":
+        """The same visit, as a reply makes it."""
+        return Stop(self.vnf, self.dpid, self.outside, self.inside, self.translates)
 
 
-def _reply_rivals(deployment: Deployment) -> dict[str, tuple[Claim, ...]]:
-    """For each chain that matches on DSCP, those that have first call on its unmarked replies."""
-    marked = [d for d in deployment.demands.values() if d.claim and d.claim.dscp is not None]
-    earlier: dict[Rank | None, list[Claim]] = defaultdict(list)
-    rivals = {}
-    for demand in sorted(marked, key=lambda demand: demand.chain.name not in deployment.placed):
-        if demand.claim and demand.definition.symmetric:
-            claim, others = demand.claim.unmarked(), earlier[rank_of(demand)]
-            rivals[demand.chain.name] = tuple(filter(claim.overlaps, others))
-            others.append(claim)
-    return rivals
+class Route(NamedTuple):
+    """A placed chain. There is one leg more than stops, in each direction.
+
+    Replies of an asymmetric chain visit its NATs alone, and with no NAT have no legs.
+    """
+
+    stops: tuple[Stop, ...]
+    legs: tuple[Path, ...]
+    reply_legs: tuple[Path, ...]
 
 
-def _steering(
-    demand: Demand, route: Route | None, rivals: tuple[Claim, ...], deployment: Deployment
-) -> Steering:
-    switches, hosts = deployment.view.fabric.switches, deployment.view.fabric.hosts
+class Steering(NamedTuple):
+    """Which packets a chain takes, and where.
 
-    def strays(end: ChainEnd) -> tuple[int, ...]:
-        """An address may move before we hear of it, and must not leave its chain behind."""
-        movable = end.address is not None and end.dpid is not None and possible
-        return tuple(sorted({host.dpid for host in hosts} - {end.dpid})) if movable else ()
+    `sources` are the switches where its requests may enter, and `targets` those for replies.
+    An end that is a switch rather than an address is also named by `source` or `target`.
+    """
+
+    name: str
+    claim: Claim
+    sources: tuple[int, ...]
+    targets: tuple[int, ...]
+    source: int | None
+    target: int | None
+    level: int
+    standing: Standing
+    reply_rivals: tuple[Claim, ...]
+    symmetric: bool
+    bypass: bool
+    police_bps: int | None
+
+
+def steering_of(plan: ChainPlan, switches: Collection[int]) -> Steering | None:
+    """How to classify the chain's packets on these switches; None if it can have none."""
+    demand = plan.demand
+    definition, source, target = demand.definition, demand.source, demand.target
+    # A switch that has never connected has no hosts, so no packet can be from it or for it.
+    if demand.claim is None or any(end.is_node and end.dpid is None for end in (source, target)):
+        return None
 
     def entrances(end: ChainEnd) -> tuple[int, ...]:
-        if end.dpid is not None:
-            return (end.dpid,) if end.dpid in switches else ()
-        return () if end.is_node else tuple(switches)  # an unknown host may be anywhere
+        if end.dpid is None:
+            return tuple(switches)  # an unknown host may be anywhere
+        return (end.dpid,) if end.dpid in switches else ()
 
-    definition, source, target = demand.definition, demand.source, demand.target
-    assert demand.claim is not None
-    # A switch that has never connected has no hosts, so no packet can be from it or for it.
-    possible = not any(end.is_node and end.dpid is None for end in (source, target))
     return Steering(
         definition.name,
         demand.claim,
-        entrances(source) if possible else (),
-        entrances(target) if possible else (),
+        entrances(source),
+        entrances(target),
         source.dpid if source.is_node else None,
         target.dpid if target.is_node else None,
-        route,
         demand.level,
         demand.standing,
-        rivals,
-        (strays(source), strays(target)),
+        plan.reply_rivals,
         definition.symmetric,
         definition.on_failure == "bypass",
-        demand.chain.bandwidths_bps[0] if definition.police and route else None,
+        demand.chain.bandwidths_bps[0] if definition.police and plan.placed else None,
     )
 
 
-def _route(
-    demand: Demand, placed: Placed, deployment: Deployment, ports: Ports, transport: Transport
+def can_stray(demand: Demand) -> bool:
+    """Whether an end is an address, which could turn up at another switch before we hear of it."""
+    return any(end.address and end.dpid for end in (demand.source, demand.target))
+
+
+def strays_of(demand: Demand, steering: Steering, inhabited: Collection[int]) -> Steering:
+    """The chain's claim at the other switches with hosts, so that no address leaves it behind."""
+
+    def elsewhere(end: ChainEnd) -> tuple[int, ...]:
+        movable = end.address is not None and end.dpid is not None
+        return tuple(dpid for dpid in inhabited if dpid != end.dpid) if movable else ()
+
+    sources, targets = elsewhere(demand.source), elsewhere(demand.target)
+    return steering._replace(sources=sources, targets=targets, standing=Standing.LOSER)
+
+
+def route_of(
+    demand: Demand, placed: Placed, dpids: Mapping[str, int], ports: Ports, transport: Transport
 ) -> Route:
-    dpids, definitions = deployment.view.dpids, deployment.intent.definitions
+    """The chain's stops and legs. Each of its instances must be in `ports`."""
     stops = tuple(
-        Stop(vnf, dpids[node], *ports[InstanceId(vnf, node)], definitions.vnf(vnf).kind == "nat")
+        Stop(vnf, dpids[node], *ports[InstanceId(vnf, node)], vnf in demand.nats)
         for vnf, node in zip(placed.chain.vnfs, placed.embedding.nodes, strict=True)
     )
-    legs = tuple(tuple(dpids[node] for node in segment) for segment in placed.embedding.segments)
+    legs = tuple(tuple(map(dpids.__getitem__, segment)) for segment in placed.embedding.segments)
     reply_legs: tuple[Path, ...] = ()
     if demand.definition.symmetric:
         reply_legs = tuple(leg[::-1] for leg in legs[::-1])

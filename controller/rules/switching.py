@@ -105,8 +105,8 @@ def port_rules(dpid: int, switch: Switch) -> Iterator[Rule]:
         yield flow(dpid, Table.LEARNING, len(match), match, _TO_CONTROLLER, meter=meter)
 
 
-def flood_rules(dpid: int, switch: Switch, label: int, tree_ports: Sequence[int]) -> Iterator[Rule]:
-    """Flood group addresses only: unicast IP in a broadcast frame would skip its chain."""
+def flood_rules(dpid: int, label: int) -> Iterator[Rule]:
+    """Put broadcasts on the flood tree. Unicast IP in a broadcast frame would skip its chain."""
     start = (PUSH_VLAN, set_label(label))
     for match in _GROUP_ADDRESSES:
         group = fields(eth_dst=_GROUP_MAC, **match)
@@ -114,8 +114,12 @@ def flood_rules(dpid: int, switch: Switch, label: int, tree_ports: Sequence[int]
     for eth_type in ETH_TYPES.values():
         yield flow(dpid, Table.DESTINATIONS, 2, fields(eth_dst=_GROUP_MAC, eth_type=eth_type))
     yield flow(dpid, Table.DESTINATIONS, 1, fields(eth_dst=_GROUP_MAC), start, goto=Table.TRANSIT)
+
+
+def spread_rule(dpid: int, switch: Switch, label: int, tree_ports: Sequence[int]) -> Rule:
+    """Pass a flooded frame along the tree, and to every port where a host may be."""
     spread = (*map(output, tree_ports), POP_VLAN, *map(output, switch.edge_ports))
-    yield flow(dpid, Table.TRANSIT, 1, fields(vlan_vid=label | VLAN_PRESENT), spread)
+    return flow(dpid, Table.TRANSIT, 1, fields(vlan_vid=label | VLAN_PRESENT), spread)
 
 
 def local_host_rules(host: Host) -> Iterator[Rule]:

@@ -38,6 +38,7 @@ class ServiceTag(NamedTuple):
 
     @classmethod
     def from_mac(cls, mac: str) -> "ServiceTag | None":
+        """The tag in a source MAC, if it holds one."""
         if not mac.startswith(TAG_PREFIX):
             return None
         bits = int(mac.removeprefix(TAG_PREFIX).replace(":", ""), 16)
@@ -67,7 +68,9 @@ class NatPool:
 
     @property
     def slots(self) -> range:
+        """The indices of the addresses that may be handed out."""
         return range(1, min(self.ipv4.num_addresses, self.ipv6.num_addresses, 2**16) - 1)
 
     def addresses(self, slot: int) -> tuple[IPv4Address, IPv6Address]:
+        """What a slot translates to."""
         return self.ipv4[slot], self.ipv6[slot]

@@ -1,23 +1,22 @@
-"""Durable state in SQLite: definitions, the placement, the numbering and the topology.
-
-State is stored before any rule that depends on it is sent, so a restart compiles the very
-rules that the switches hold.
-"""
+"""The state in one SQLite file, `state.db`."""
 
 import fcntl
-import json
 import sqlite3
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from controller.intent.merging import Intent
-from controller.planning.placing import Placed
+from pydantic import ValidationError
+
+from controller.intent.merging import Intent, Origin
+from controller.planning.deployment import Deployment
 from controller.rules.numbering import Name
 from controller.service import RequestError
+from controller.store import rows
+from controller.store.state import Notes, Stored, StoreError
+from controller.values.versioned import Versioned
 from placement.definitions import ChainDefinition, Definitions
-from placement.model import Chain, Embedding
 
 T = TypeVar("T")
 
@@ -34,22 +33,20 @@ CREATE TABLE numbers (
 PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
 """
+_NOT_DAMAGE = tuple(f"SQLITE_{c}" for c in ("FULL", "IOERR", "CANTOPEN", "READONLY", "BUSY"))
 
 
-@dataclass(frozen=True, slots=True)
-class Stored:
-    intent: Intent
-    placed: Mapping[str, Placed]
-    numbers: Mapping[Name, int]
-    notes: Mapping[str, Any]  # JSON values, by name
+class SqliteStore:
+    """Implements `Store`. It locks its directory, so that one controller uses it at a time."""
 
-
-class Store:
     def __init__(self, directory: Path) -> None:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._path = directory / "state.db"
         self._lock = (directory / "controller.lock").open("w")
-        self._saved: dict[str, Mapping[str, Any]] = {}
+        self._documents: dict[str, Any] = {}
+        self._saved: dict[str, Versioned[str, Any]] = {}
+        # What failed saves would have written. A failed commit may even have reached the disk.
+        self._unsaved_rows: dict[str, dict[str, None]] = {}
         self._unsaved_numbers: dict[Name, int | None] = {}
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -57,122 +54,154 @@ class Store:
         except BlockingIOError:
             self._lock.close()
             raise RequestError(f"another controller is using {directory}") from None
-        except sqlite3.Error as error:
+        except BaseException:
             self._lock.close()
-            raise RequestError(f"cannot open {self._path}: {error}") from error
-
-    def _open(self) -> sqlite3.Connection:
-        db = sqlite3.connect(self._path, check_same_thread=False)
-        [version] = db.execute("PRAGMA user_version").fetchone()
-        if version > SCHEMA_VERSION:
-            db.close()
-            raise sqlite3.DatabaseError(
-                f"its schema is version {version}, from a newer Chainloom; "
-                f"this one reads up to {SCHEMA_VERSION}"
-            )
-        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-        if version == 0:
-            db.executescript(_SCHEMA)
-        return db
+            raise
 
     def close(self) -> None:
+        """Close the file, and let another controller have the directory."""
         self._db.close()
         self._lock.close()
 
     def load(self) -> Stored:
-        def definitions(origin: str) -> Definitions:
-            rest = Definitions.model_validate(documents.get(origin, {}))
-            chains = self._read(f"{origin}_chains", ChainDefinition.model_validate_json)
-            return rest.model_copy(update={"chains": chains})
+        """The state as last saved."""
 
-        try:
-            documents = self._read("documents", json.loads)
-            intent = Intent(definitions("file"), definitions("pushed"))
-            placed = self._read("placements", _load_placed)
-            rows = self._db.execute("SELECT space, subject, number FROM numbers")
-            numbers = {Name(space, subject): number for space, subject, number in rows}
-        except (sqlite3.Error, ValueError) as error:
-            raise RequestError(f"cannot read {self._path}: {error}") from error
-        return Stored(intent, placed, numbers, documents)
+        def origin(name: str) -> Origin:
+            chains = self._read(
+                f"{name}_chains", lambda _, t: ChainDefinition.model_validate_json(t)
+            )
+            return Origin(self._documents.get(name) or Definitions(), chains)
+
+        self._documents = dict(self._read("documents", rows.load_document))
+        intent = Intent.of(origin("file"), origin("pushed"))
+        placed = self._read("placements", lambda _, text: rows.load_placed(text))
+        with self._reading("the table numbers"):
+            found = self._db.execute("SELECT space, subject, number FROM numbers")
+            numbers = {Name(*name): number for *name, number in map(rows.load_number, found)}
+            if len({(name.space, number) for name, number in numbers.items()}) < len(numbers):
+                raise ValueError("one number is given twice")
+        self._saved = {
+            "file_chains": intent.files.chains,
+            "pushed_chains": intent.pushed.chains,
+            "placements": Versioned(placed),
+        }
+        return Stored(intent, placed, numbers, dict(self._documents))
 
     def save(
-        self,
-        intent: Intent,
-        placed: Mapping[str, Placed],
-        numbers: Mapping[Name, int | None],
-        notes: Mapping[str, Any],
+        self, deployment: Deployment, numbers: Mapping[Name, int | None], notes: Notes
     ) -> None:
-        """Write what changed, all or nothing. A number of None is released."""
-        documents = {
-            "file": _without_chains(intent.files),
-            "pushed": _without_chains(intent.pushed),
-            **notes,
-        }
-        tables: dict[str, tuple[Mapping[str, Any], Callable[[Any], str]]] = {
-            "documents": (documents, _dump_document),
+        """Write what changed, in one transaction."""
+        intent = deployment.intent
+        documents = {"file": intent.files.shared, "pushed": intent.pushed.shared, **notes}
+        tables: dict[str, tuple[Versioned[str, Any], Callable[[Any], str | None]]] = {
             "file_chains": (intent.files.chains, ChainDefinition.model_dump_json),
             "pushed_chains": (intent.pushed.chains, ChainDefinition.model_dump_json),
-            "placements": (placed, _dump_placed),
+            "placements": (deployment.chains, lambda c: c.placed and rows.dump_placed(c.placed)),
         }
         self._unsaved_numbers |= numbers
-        with self._db:
-            for table, (rows, dump) in tables.items():
-                self._write(table, rows, dump)
-            changes = self._unsaved_numbers.items()
-            self._db.executemany(
-                "DELETE FROM numbers WHERE space = ? AND subject = ?",
-                [name for name, number in changes if number is None],
-            )
-            self._db.executemany(
-                "REPLACE INTO numbers VALUES (?, ?, ?)",
-                [(*name, number) for name, number in changes if number is not None],
-            )
-        self._saved = {table: rows for table, (rows, _) in tables.items()}
-        self._unsaved_numbers = {}
+        for table, (values, _) in tables.items():
+            changed = dict.fromkeys(values.differences(self._saved[table]))
+            self._unsaved_rows[table] = self._unsaved_rows.get(table, {}) | changed
+        written, self._documents = self._documents, {}
+        try:
+            with self._db:
+                edited = {n: d for n, d in documents.items() if (written.get(n),) != (d,)}
+                self._write("documents", {n: rows.dump_document(d) for n, d in edited.items()})
+                for table, (values, dump) in tables.items():
+                    names = self._unsaved_rows[table]
+                    self._write(table, {n: dump(values[n]) if n in values else None for n in names})
+                self._write_numbers()
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot write {self._path}: {error}") from error
+        self._saved = {table: values for table, (values, _) in tables.items()}
+        self._documents, self._unsaved_rows, self._unsaved_numbers = documents, {}, {}
 
-    def _read(self, table: str, load: Callable[[str], T]) -> dict[str, T]:
-        rows = self._db.execute(f"SELECT name, json FROM {table} ORDER BY rowid")
-        values = self._saved[table] = {name: load(text) for name, text in rows}
-        return values
+    def _open(self) -> sqlite3.Connection:
+        try:
+            if not self._path.exists():
+                self._create()
+            db = sqlite3.connect(self._path, check_same_thread=False)
+        except sqlite3.Error as error:
+            raise RequestError(f"cannot open {self._path}: {error}") from error
+        try:
+            with self._reading("the file"):
+                self._check(db)
+                db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        except RequestError:
+            db.close()
+            raise
+        return db
 
-    def _write(self, table: str, rows: Mapping[str, T], dump: Callable[[T], str]) -> None:
-        saved = self._saved[table]
-        gone = [(name,) for name in saved.keys() - rows.keys()]
-        changed = [
-            (name, dump(value))
-            for name, value in rows.items()
-            if (old := saved.get(name)) is not value and old != value
-        ]
+    def _create(self) -> None:
+        """The file appears whole or not at all, so an empty one can only be a damaged one."""
+        draft = self._path.with_suffix(".new")
+        for suffix in (".new", ".new-journal", ".db-wal", ".db-shm"):
+            self._path.with_suffix(suffix).unlink(missing_ok=True)
+        with closing(sqlite3.connect(draft)) as db:
+            db.executescript(_SCHEMA)
+        draft.replace(self._path)
+
+    def _check(self, db: sqlite3.Connection) -> None:
+        # SQLite would delete the log of an empty file, and with it what might be recovered.
+        if not self._path.stat().st_size:
+            raise ValueError("it is empty")
+        [version] = db.execute("PRAGMA user_version").fetchone()
+        if version > SCHEMA_VERSION:
+            raise RequestError(
+                f"cannot open {self._path}: its schema is version {version}, from a newer "
+                f"Chainloom; this one reads up to {SCHEMA_VERSION}"
+            )
+        if version < 1:
+            raise ValueError("it is not a database of Chainloom's")
+        if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise ValueError(verdict)
+
+    @contextmanager
+    def _reading(self, what: str) -> Iterator[None]:
+        """Starting as new would remove the switches' classifiers, so damage stops the start."""
+        try:
+            yield
+        except (sqlite3.Error, ValueError, TypeError) as error:
+            if getattr(error, "sqlite_errorname", "").startswith(_NOT_DAMAGE):
+                raise RequestError(f"cannot open {self._path}: {error}") from error
+            raise RequestError(
+                f"{self._path} is damaged: cannot read {what}: {_cause(error)}. The switches and "
+                "instances are left as they are. Restore it from a backup. Or move it away to "
+                "start as new, with the chains given to serve as files: any other chain's "
+                "traffic then passes unfiltered"
+            ) from error
+
+    def _read(self, table: str, load: Callable[[str, str], T]) -> Versioned[str, T]:
+        with self._reading(f"the table {table}"):
+            found = self._db.execute(f"SELECT name, json FROM {table} ORDER BY rowid").fetchall()
+        values = {}
+        for name, text in found:
+            with self._reading(f"the row {name!r} of {table}"):
+                values[name] = load(name, text)
+                if getattr(values[name], "name", name) != name:
+                    raise ValueError("it holds another chain")
+        return Versioned(values)
+
+    def _write(self, table: str, texts: Mapping[str, str | None]) -> None:
+        gone = [(name,) for name, text in texts.items() if text is None]
         self._db.executemany(f"DELETE FROM {table} WHERE name = ?", gone)
+        changed = [row for row in texts.items() if row[1] is not None]
         self._db.executemany(f"REPLACE INTO {table} VALUES (?, ?)", changed)
 
-
-def _without_chains(definitions: Definitions) -> Definitions:
-    return definitions.model_copy(update={"chains": {}})
-
-
-def _dump_document(value: object) -> str:
-    return value.model_dump_json() if isinstance(value, Definitions) else json.dumps(value)
-
-
-def _dump_placed(placed: Placed) -> str:
-    chain, embedding = placed
-    described = {
-        "ends": (chain.source, chain.target),
-        "name": chain.name,
-        "vnfs": chain.vnfs,
-        "users": chain.users,
-        "max_latency_ns": chain.max_latency_ns,
-        "bandwidths_bps": chain.bandwidths_bps,
-        "nodes": embedding.nodes,
-        "segments": embedding.segments,
-    }
-    return json.dumps(described)
+    def _write_numbers(self) -> None:
+        changes = self._unsaved_numbers.items()
+        self._db.executemany(
+            "DELETE FROM numbers WHERE space = ? AND subject = ?",
+            [name for name, number in changes if number is None],
+        )
+        self._db.executemany(
+            "REPLACE INTO numbers VALUES (?, ?, ?)",
+            [(*name, number) for name, number in changes if number is not None],
+        )
 
 
-def _load_placed(text: str) -> Placed:
-    row = json.loads(text)
-    demand = row["users"], row["max_latency_ns"], tuple(row["bandwidths_bps"])
-    source, target = row["ends"]
-    chain = Chain(row["name"], source, target, tuple(row["vnfs"]), *demand)
-    return Placed(chain, Embedding(tuple(row["nodes"]), tuple(map(tuple, row["segments"]))))
+def _cause(error: Exception) -> str:
+    if isinstance(error, ValidationError):
+        first = error.errors()[0]
+        return ": ".join(filter(None, (".".join(map(str, first["loc"])), first["msg"])))
+    return str(error)

@@ -1,1 +1,12 @@
-"""Counters, probes, traces and status."""
+"""What the controller measures, and what it says of itself.
+
+snapshot   `Snapshot`: the state that the control loop publishes for other threads to read
+reporting  a snapshot as the values of `controller.status`
+outcomes   what a request did, from the deployments before and after it
+tracing    a packet's way through the rules that the switches really hold
+problems   what is wrong now, with its remedy
+tally      admissions, rejections and time spent
+polling    asks each switch for echoes, counters and its rules
+counters   running totals from the switches' counters
+probes     times real packets through the chains
+"""

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Container, Hashable, Mapping
+from typing import NamedTuple
 
 from controller.openflow.events import Counters
 from controller.rules.flows import Flow
@@ -9,57 +10,83 @@ from controller.rules.pipeline import Counted, chain_mark, read_cookie
 from controller.status import Traffic
 from controller.values.instances import InstanceId
 
-_NOTHING = Traffic()
+NOTHING = Traffic()
+NO_CHAIN_TRAFFIC = (NOTHING,) * len(Counted)
 
 
-class TrafficTotals:
+class TrafficTotals(NamedTuple):
+    """What has been counted, for the subjects that have seen any traffic.
+
+    A chain has forward, reply and dropped traffic. An instance's is what the switch sent into
+    it, and `sent` is by switch and port.
+    """
+
+    chains: Mapping[str, tuple[Traffic, ...]]
+    instances: Mapping[InstanceId, Traffic]
+    sent: Mapping[tuple[int, int], Traffic]
+
+
+class Accounts:
+    """Adds up the switches' readings."""
+
     def __init__(self) -> None:
         self._last: dict[int, dict[Hashable, Traffic]] = defaultdict(dict)
-        self._chains: dict[tuple[int, Counted], Traffic] = {}
+        self._names: dict[int, str] = {}
+        self._chains: dict[str, tuple[Traffic, ...]] = {}
         self._instances: dict[InstanceId, Traffic] = {}
         self._sent: dict[tuple[int, int], Traffic] = {}
+        self._totals: TrafficTotals | None = None
 
-    def chain(self, name: str) -> list[Traffic]:
-        """Forward, reply and dropped."""
-        mark = chain_mark(name)
-        return [self._chains.get((mark, counted), _NOTHING) for counted in Counted]
+    def totals(self) -> TrafficTotals:
+        """A copy for other threads."""
+        if self._totals is None:
+            self._totals = TrafficTotals(
+                dict(self._chains), dict(self._instances), dict(self._sent)
+            )
+        return self._totals
 
-    def instance(self, instance: InstanceId) -> Traffic:
-        """What the switch sent into the instance, in both directions."""
-        return self._instances.get(instance, _NOTHING)
+    def follow_chain(self, name: str, *, exists: bool) -> None:
+        """Count a chain's traffic from now on, or forget it."""
+        if exists:
+            self._names[chain_mark(name)] = name
+            return
+        self._names.pop(chain_mark(name), None)
+        if self._chains.pop(name, None):
+            self._totals = None
 
-    def sent(self, dpid: int, port: int) -> Traffic:
-        return self._sent.get((dpid, port), _NOTHING)
-
-    def record(self, counters: Counters, instances: Mapping[int, InstanceId]) -> None:
-        """`instances` are this switch's, by port."""
+    def record(
+        self, counters: Counters, here: Mapping[int, InstanceId], instances: Container[InstanceId]
+    ) -> None:
+        """Take one switch's reading. Of all `instances`, those `here` are given by port."""
         dpid = counters.dpid
         last, readings = self._last[dpid], dict[Hashable, Traffic]()
         for flow, traffic in counters.flows:
             readings[flow.key] = traffic
             self._add_flow(flow, traffic, last.get(flow.key))
+        self._instances = {key: total for key, total in self._instances.items() if key in instances}
         for port, traffic in counters.ports.items():
-            readings[port] = traffic
-            self._sent[dpid, port] = _grown(self.sent(dpid, port), traffic, last.get(port))
-            if instance := instances.get(port):
-                self._instances[instance] = _grown(self.instance(instance), traffic, last.get(port))
-        self._last[dpid] = readings
+            readings[port], before = traffic, last.get(port)
+            self._sent[dpid, port] = _grown(self._sent.get((dpid, port), NOTHING), traffic, before)
+            if instance := here.get(port):
+                total = self._instances.get(instance, NOTHING)
+                self._instances[instance] = _grown(total, traffic, before)
+        self._last[dpid], self._totals = readings, None
 
     def record_removed(self, flow: Flow, traffic: Traffic) -> None:
+        """Take the last reading of a flow that is gone."""
         self._add_flow(flow, traffic, self._last[flow.dpid].pop(flow.key, None))
 
-    def retain(self, chain_marks: Container[int], instances: Container[InstanceId]) -> None:
-        self._chains = {key: total for key, total in self._chains.items() if key[0] in chain_marks}
-        self._instances = {key: total for key, total in self._instances.items() if key in instances}
-
     def _add_flow(self, flow: Flow, reading: Traffic, last: Traffic | None) -> None:
-        if reading != last and (subject := read_cookie(flow.cookie)):
-            self._chains[subject] = _grown(self._chains.get(subject, _NOTHING), reading, last)
+        subject = read_cookie(flow.cookie) if reading != (last or NOTHING) else None
+        if subject and (name := self._names.get(subject[0])):
+            totals = list(self._chains.get(name, NO_CHAIN_TRAFFIC))
+            totals[subject[1] - 1] = _grown(totals[subject[1] - 1], reading, last)
+            self._chains[name], self._totals = tuple(totals), None
 
 
 def _grown(total: Traffic, reading: Traffic, last: Traffic | None) -> Traffic:
     if last is None or reading.packets < last.packets or reading.bytes < last.bytes:
-        last = _NOTHING
+        last = NOTHING
     return Traffic(
         total.packets + reading.packets - last.packets, total.bytes + reading.bytes - last.bytes
     )

@@ -1,17 +1,15 @@
-"""Keeps an eye on each switch: that it answers, what it counted, and that its rules are ours."""
+"""Polls each switch: that it answers, what it counted, and that its rules are still ours."""
 
 import logging
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 
-from controller.control.convergence import Engine
 from controller.discovery.round_trips import RoundTrips
-from controller.memo import Memo
-from controller.openflow.events import Channel, Counters
-from controller.planning.demands import Demand
+from controller.openflow.events import Channel
+from controller.openflow.reconciler import Reconciler
+from controller.openflow.session import Session
 from controller.rules.flows import Rule
-from controller.rules.pipeline import chain_mark
-from controller.telemetry.counters import TrafficTotals
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +22,7 @@ _AUDIT_SECONDS, _AUDIT_SECONDS_PER_RULE = 5.0, 0.005
 
 
 @dataclass(slots=True)
-class _Watched:
+class _Polled:
     channel: Channel
     echo_at: float
     traffic_at: float
@@ -36,104 +34,92 @@ class _Watched:
     auditing: tuple[Future[frozenset[Rule]], int] | None = None
 
 
-class Watch:
+class Poller:
     """Asks without waiting, and takes up the answers at a later tick."""
 
-    def __init__(self, engine: Engine) -> None:
-        self.traffic = TrafficTotals()
+    def __init__(self, reconciler: Reconciler, clock: Callable[[], float]) -> None:
         self.round_trips = RoundTrips()
-        self._engine = engine
-        self._watched: dict[int, _Watched] = {}
-        self._marks = Memo[Demand, int]()
+        self._reconciler = reconciler
+        self._clock = clock
+        self._polled: dict[int, _Polled] = {}
 
     def responsive(self, now: float) -> set[int]:
         """The switches that are not behind with their echoes."""
         return {
             dpid
-            for dpid, watched in self._watched.items()
+            for dpid, polled in self._polled.items()
             if dpid in self.round_trips
-            and (not watched.echo or now - watched.echo[1] < _LATE_SECONDS)
+            and (not polled.echo or now - polled.echo[1] < _LATE_SECONDS)
         }
 
     def suspect(self, dpid: int) -> None:
         """Compare the number of this switch's rules with what it should be, at the next tick."""
-        if watched := self._watched.get(dpid):
-            watched.count_at = 0.0
+        if polled := self._polled.get(dpid):
+            polled.count_at = 0.0
 
-    def tick(self, now: float) -> None:
-        engine, known = self._engine, self._watched
-        channels = engine.reconciler.channels
+    def tick(self, chains: int, now: float) -> None:
+        """Ask what is due. The more `chains` there are, the less often their counters are read."""
+        known, channels, sessions = (
+            self._polled,
+            self._reconciler.channels,
+            self._reconciler.sessions,
+        )
+        rules = sum(session.tables.flow_count for session in sessions.values())
         crowd = _SECONDS_PER_SWITCH * len(channels)
         count_every = _COUNT_SECONDS + crowd
-        traffic_every = count_every + _TRAFFIC_SECONDS_PER_CHAIN * len(engine.current.demands)
-        audit_every = _AUDIT_SECONDS + _AUDIT_SECONDS_PER_RULE * len(engine.tables.rules) + crowd
-        self._watched = {}
+        traffic_every = count_every + _TRAFFIC_SECONDS_PER_CHAIN * chains
+        audit_every = _AUDIT_SECONDS + _AUDIT_SECONDS_PER_RULE * rules + crowd
+        self._polled = {}
         for index, (dpid, channel) in enumerate(channels.items()):
             phase = index / len(channels)  # the switches take turns
-            watched = known.get(dpid)
-            if watched is None or watched.channel is not channel:
-                watched = _Watched(channel, now, now, now, now + audit_every * (1 + phase))
-            self._watched[dpid] = watched
-            self._echo(watched, now, _ECHO_SECONDS + crowd / 3)
-            self._count(watched, now, _next_turn(now, count_every, phase))
-            self._audit(watched, now, _next_turn(now, audit_every, phase))
-            if now >= watched.traffic_at:
-                watched.traffic_at = _next_turn(now, traffic_every, phase)
+            polled = known.get(dpid)
+            if polled is None or polled.channel is not channel:
+                polled = _Polled(channel, now, now, now, now + audit_every * (1 + phase))
+            self._polled[dpid] = polled
+            self._echo(polled, now, _ECHO_SECONDS + crowd / 3)
+            self._count(polled, sessions[dpid], now, _next_turn(now, count_every, phase))
+            self._audit(polled, sessions[dpid], now, _next_turn(now, audit_every, phase))
+            if now >= polled.traffic_at:
+                polled.traffic_at = _next_turn(now, traffic_every, phase)
                 channel.read_counters()
 
-    def _echo(self, watched: _Watched, now: float, interval: float) -> None:
-        if watched.echo is None:
-            if now >= watched.echo_at:
-                watched.echo = watched.channel.echo(), self._engine.clock()
-                watched.echo_at = now + interval
-        elif watched.echo[0].done():
-            (answer, _), watched.echo = watched.echo, None
+    def _echo(self, polled: _Polled, now: float, interval: float) -> None:
+        if polled.echo is None:
+            if now >= polled.echo_at:
+                polled.echo = polled.channel.echo(), self._clock()
+                polled.echo_at = now + interval
+        elif polled.echo[0].done():
+            (answer, _), polled.echo = polled.echo, None
             if not answer.exception():
-                self.round_trips.add(watched.channel.dpid, answer.result())
-        elif now - watched.echo[1] > _SILENT_SECONDS:
-            log.warning("switch %x does not answer", watched.channel.dpid)
-            watched.echo = None
-            watched.channel.close()
+                self.round_trips.add(polled.channel.dpid, answer.result())
+        elif now - polled.echo[1] > _SILENT_SECONDS:
+            log.warning("switch %x does not answer", polled.channel.dpid)
+            polled.echo = None
+            polled.channel.close()
 
-    def _count(self, watched: _Watched, now: float, next_turn: float) -> None:
-        dpid, engine = watched.channel.dpid, self._engine
-        revision = engine.reconciler.revision(dpid)
-        if watched.counting is None:
-            if now >= watched.count_at:
-                watched.counting = watched.channel.count_flows(), revision
-                watched.count_at = next_turn
-        elif watched.counting[0].done():
-            (answer, asked_at), watched.counting = watched.counting, None
-            fresh = asked_at == revision and not answer.exception()
-            if fresh and answer.result() != engine.reconciler.flow_count(dpid):
-                watched.audit_at = now
+    def _count(self, polled: _Polled, session: Session, now: float, next_turn: float) -> None:
+        if polled.counting is None:
+            if now >= polled.count_at and not session.busy:
+                polled.counting = polled.channel.count_flows(), session.revision
+                polled.count_at = next_turn
+        elif polled.counting[0].done():
+            (answer, asked_at), polled.counting = polled.counting, None
+            fresh = asked_at == session.revision and not answer.exception()
+            if fresh and answer.result() != session.tables.flow_count:
+                polled.audit_at = now
 
-    def _audit(self, watched: _Watched, now: float, next_turn: float) -> None:
-        dpid, reconciler = watched.channel.dpid, self._engine.reconciler
-        if watched.auditing is None:
-            if now >= watched.audit_at:
-                watched.auditing = watched.channel.read_rules(), reconciler.revision(dpid)
-                watched.audit_at = next_turn
-        elif watched.auditing[0].done():
-            (answer, asked_at), watched.auditing = watched.auditing, None
-            if answer.exception() or asked_at != reconciler.revision(dpid):
-                return
-            if reconciler.observe(dpid, answer.result()):
+    def _audit(self, polled: _Polled, session: Session, now: float, next_turn: float) -> None:
+        if polled.auditing is None:
+            if now >= polled.audit_at and not session.busy:
+                polled.auditing = polled.channel.read_rules(), session.revision
+                polled.audit_at = next_turn
+        elif polled.auditing[0].done():
+            (answer, asked_at), polled.auditing = polled.auditing, None
+            fresh = asked_at == session.revision and not answer.exception()
+            if fresh and session.differs(answer.result()):
+                dpid = polled.channel.dpid
                 log.warning("someone changed our rules on switch %x; repairing them", dpid)
-                self._engine.invalidate()
-
-    def record(self, counters: Counters) -> None:
-        current, ports = self._engine.current, self._engine.instances.ports
-        node = current.view.names.get(counters.dpid)
-        here = {
-            port: instance
-            for instance in ports
-            if instance.node == node
-            for port in ports[instance]
-        }
-        self.traffic.record(counters, here)
-        marks = self._marks.map(lambda demand: chain_mark(demand.chain.name), current.demands)
-        self.traffic.retain(set(marks.values()), ports)
+                self._reconciler.observe(dpid, answer.result(), now)
 
 
 def _next_turn(now: float, interval: float, phase: float) -> float:

@@ -1,13 +1,11 @@
-"""The controller's state as the values of `status`."""
+"""A snapshot as the values of `controller.status`. It runs in the thread that asks."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
+from itertools import pairwise
 
-from controller.control.convergence import Engine
-from controller.planning.planner import Deployment
+from controller.planning.deployment import Deployment
 from controller.rules.steering import public_addresses
 from controller.status import (
-    Activity,
     ChainState,
     ChainStatus,
     HostStatus,
@@ -15,49 +13,162 @@ from controller.status import (
     LinkStatus,
     NodeStatus,
     ProbeResult,
+    Reload,
+    Status,
 )
-from controller.telemetry.counters import TrafficTotals
-from controller.telemetry.probes import Prober
+from controller.telemetry.counters import NO_CHAIN_TRAFFIC, NOTHING
+from controller.telemetry.probes import Measurement
+from controller.telemetry.snapshot import Snapshot
+from controller.values.chains import ChainPlan
 from controller.values.instances import InstanceId
-from placement.costs import NodeCosts
+from placement.costs import NodeCosts, chain_costs
 from placement.definitions import NodeDefinition
 from placement.model import NANOCORES_PER_CORE, NS_PER_MS
 
-
-def _ms(nanoseconds: int) -> float:
-    return nanoseconds / NS_PER_MS
-
-
-def _cores(nanocores: int) -> float:
-    return nanocores / NANOCORES_PER_CORE
+_IDLE = NodeCosts()
 
 
 class Reporter:
-    def __init__(
-        self, engine: Engine, traffic: TrafficTotals, prober: Prober, ignored: Callable[[], int]
-    ) -> None:
-        self._engine = engine
-        self._traffic = traffic
-        self._prober = prober
-        self._ignored = ignored
+    """Gives the whole status. A chain that has not changed comes back as the very same object."""
 
-    def nodes(self) -> tuple[NodeStatus, ...]:
-        """Every discovered switch, and every declared node that has not connected."""
-        current = self._engine.current
-        names = sorted({*current.view.dpids, *current.intent.definitions.nodes})
-        return tuple(map(self._node, names))
+    def __init__(self, framework: str) -> None:
+        self._framework = framework
+        self._chains: dict[str, tuple[object, ChainStatus]] = {}
+        self._waits: object = None
 
-    def _node(self, name: str) -> NodeStatus:
-        current, reconciler = self._engine.current, self._engine.reconciler
-        definitions = current.intent.definitions
-        declared = definitions.nodes.get(name) or NodeDefinition()
-        dpid = current.view.dpids.get(name, declared.dpid)
-        node = current.view.network.nodes.get(name) or definitions.node(name)
-        costs = current.costs.nodes.get(name) or NodeCosts()
-        return NodeStatus(
+    def status(self, snapshot: Snapshot, reload: Reload | None) -> Status:
+        """Everything that `GET /status` says."""
+        return Status(
+            snapshot.ready,
+            snapshot.settled,
+            self._framework,
+            tuple(_nodes(snapshot)),
+            tuple(_links(snapshot)),
+            tuple(_hosts(snapshot)),
+            tuple(_instances(snapshot)),
+            self._all_chains(snapshot),
+            snapshot.activity,
+            reload,
+            snapshot.problems,
+        )
+
+    def _all_chains(self, snapshot: Snapshot) -> tuple[ChainStatus, ...]:
+        deployment, known, chains = snapshot.deployment, self._chains, {}
+        if (waits := _waits(deployment)) == self._waits:
+            waits = self._waits  # the same object compares at once
+        everywhere = waits, snapshot.ports, snapshot.broken
+        traffic, pushed = snapshot.traffic.chains, deployment.intent.pushed.chains
+        for name in deployment.intent.chains:
+            inputs = (
+                everywhere,
+                deployment.chains[name],
+                snapshot.served.get(name),
+                name in snapshot.unconfirmed,
+                name in pushed,
+                traffic.get(name),
+                snapshot.measurements.get(name),
+            )
+            before = known.get(name)
+            if before is None or before[0] != inputs:
+                status = chain_status(snapshot, deployment, name)
+                before = inputs, before[1] if before and before[1] == status else status
+            chains[name] = before
+        self._chains, self._waits = chains, waits
+        return tuple(status for _, status in chains.values())
+
+
+def chain_status(snapshot: Snapshot, deployment: Deployment, name: str) -> ChainStatus:
+    """A chain as a deployment has it, which need not be the one in force."""
+    plan = deployment.chains[name]
+    (definition, chain, *_), placed, obstacle, _ = plan
+    active = _is_active(snapshot, plan)
+    state: ChainState = obstacle.state if obstacle else "active" if active else "installing"
+    forward, reply, dropped = snapshot.traffic.chains.get(name, NO_CHAIN_TRAFFIC)
+    costs = placed and chain_costs(deployment.view.network, deployment.loads, *placed)
+    measurement = _measurement(snapshot, plan) if active else None
+    return ChainStatus(
+        name,
+        state,
+        definition.source,
+        definition.target,
+        chain.vnfs,
+        chain.users,
+        _ms(chain.max_latency_ns),
+        definition.on_failure,
+        "api" if name in deployment.intent.pushed.chains else "file",
+        obstacle.reason if obstacle else None,
+        placed.embedding.nodes if placed else (),
+        placed.embedding.path if placed else (),
+        _ms(costs.total_ns) if costs else None,
+        _ms(costs.propagation_ns) if costs else None,
+        _ms(costs.context_switch_ns) if costs else None,
+        _ms(costs.upscaling_ns) if costs else None,
+        measurement.latency_ms if measurement else None,
+        tuple(map(str, public_addresses(snapshot.served[name].compiled.slots, snapshot.pool)))
+        if active
+        else (),
+        forward,
+        reply,
+        dropped,
+    )
+
+
+def probe_result(snapshot: Snapshot, name: str) -> ProbeResult:
+    """What the probes through a chain's present route have shown."""
+    deployment = snapshot.deployment
+    chain = chain_status(snapshot, deployment, name)
+    measurement = _measurement(snapshot, deployment.chains[name])
+    sent, received = (measurement.sent, measurement.received) if measurement else (0, 0)
+    modelled = chain.propagation_ms, chain.latency_ms, chain.max_latency_ms
+    return ProbeResult(name, sent, received, chain.measured_latency_ms, *modelled)
+
+
+def is_in_force(snapshot: Snapshot, name: str) -> bool:
+    """Whether the network does with a chain what the deployment says: serve, drop or forget it."""
+    plan = snapshot.deployment.chains.get(name)
+    return _is_active(snapshot, plan) if plan and plan.placed else name not in snapshot.unconfirmed
+
+
+def _is_active(snapshot: Snapshot, plan: ChainPlan) -> bool:
+    """Whether the switches and instances serve a chain just as this plan has it."""
+    name, placed = plan.demand.chain.name, plan.placed
+    served = snapshot.served.get(name)
+    if placed is None or served is None or served.plan != plan or name in snapshot.unconfirmed:
+        return False
+    if snapshot.broken and not snapshot.broken.isdisjoint(pairwise(placed.embedding.path)):
+        return False
+    visits = zip(placed.chain.vnfs, placed.embedding.nodes, strict=True)
+    return all(map(snapshot.ports.__contains__, visits))
+
+
+def _measurement(snapshot: Snapshot, plan: ChainPlan) -> Measurement | None:
+    known = snapshot.measurements.get(plan.demand.chain.name)
+    return known if known and plan.placed and known.embedding == plan.placed.embedding else None
+
+
+def _waits(deployment: Deployment) -> object:
+    """All that a chain's latency depends on, besides its own placement."""
+    nodes, instances = deployment.loads.nodes, deployment.loads.instances
+    return (
+        deployment.view.network.links,
+        {name: (n.context_switch_latency_ns, n.queueing_latency_ns) for name, n in nodes.items()},
+        {key: instance.upscaling_latency_ns for key, instance in instances.items()},
+    )
+
+
+def _nodes(snapshot: Snapshot) -> Iterator[NodeStatus]:
+    """Every discovered switch, and every declared node that has not connected."""
+    deployment = snapshot.deployment
+    view, shared = deployment.view, deployment.intent.shared
+    for name in sorted({*view.dpids, *shared.nodes}):
+        declared = shared.nodes.get(name) or NodeDefinition()
+        dpid = view.dpids.get(name, declared.dpid)
+        node = view.network.nodes.get(name) or shared.node(name)
+        costs = deployment.loads.nodes.get(name, _IDLE)
+        yield NodeStatus(
             name,
             None if dpid is None else f"{dpid:016x}",
-            dpid in reconciler.channels,
+            dpid in snapshot.channels,
             _cores(node.nanocores),
             _cores(costs.allocated_nanocores),
             costs.processes,
@@ -66,113 +177,63 @@ class Reporter:
             _ms(costs.upscaling_latency_ns),
             _cores(costs.context_switch_nanocores),
             _cores(costs.upscaling_nanocores),
-            reconciler.flow_count(dpid or 0),
+            snapshot.flow_counts.get(dpid or 0, 0),
             declared.latitude,
             declared.longitude,
         )
 
-    def links(self) -> tuple[LinkStatus, ...]:
-        current, links = self._engine.current, self._engine.topology.links
-        view, described = current.view, []
-        for (dpid, port), direction in sorted(links.leaving.items()):
-            if dpid in view.names and direction.target.dpid in view.names:
-                link, measured = view.link(direction), direction.measured_ns
-                adjacency = view.fabric.adjacencies.get((dpid, direction.target.dpid))
-                in_use = adjacency is not None and adjacency.port == port
-                status = LinkStatus(
-                    link.source,
-                    link.target,
-                    port,
-                    direction.target.port,
-                    links.works(direction),
-                    _ms(link.latency_ns),
-                    None if measured is None else _ms(measured),
-                    link.bandwidth_bps,
-                    current.costs.links.get((link.source, link.target), 0) if in_use else 0,
-                    self._traffic.sent(dpid, port),
-                )
-                described.append(status)
-        return tuple(described)
 
-    def hosts(self) -> tuple[HostStatus, ...]:
-        view = self._engine.current.view
-        return tuple(
-            HostStatus(host.mac, view.names[host.dpid], host.port, tuple(map(str, host.addresses)))
-            for host in view.fabric.hosts
-        )
-
-    def instances(self) -> tuple[InstanceStatus, ...]:
-        described = []
-        for key, costs in sorted(self._engine.current.costs.instances.items()):
-            instance = InstanceId(*key)
-            inside, outside = self._engine.instances.ports.get(instance, (None, None))
-            status = InstanceStatus(
-                *instance,
-                _cores(costs.nanocores),
-                costs.processes,
-                _ms(costs.upscaling_latency_ns),
-                _cores(costs.upscaling_nanocores),
-                inside,
-                outside,
-                self._traffic.instance(instance),
+def _links(snapshot: Snapshot) -> Iterator[LinkStatus]:
+    view, reserved = snapshot.deployment.view, snapshot.deployment.loads.links
+    for seen, works, measured_ns in snapshot.wiring.links:
+        source, target, _ = seen
+        if source.dpid in view.names and target.dpid in view.names:
+            link, adjacency = (
+                view.link(seen),
+                view.fabric.adjacencies.get((source.dpid, target.dpid)),
             )
-            described.append(status)
-        return tuple(described)
+            in_use = adjacency is not None and adjacency.port == source.port
+            yield LinkStatus(
+                link.source,
+                link.target,
+                source.port,
+                target.port,
+                works,
+                _ms(link.latency_ns),
+                None if measured_ns is None else _ms(measured_ns),
+                link.bandwidth_bps,
+                reserved.get((link.source, link.target), 0) if in_use else 0,
+                snapshot.traffic.sent.get(source, NOTHING),
+            )
 
-    def chain(self, name: str, deployment: Deployment) -> ChainStatus:
-        """The chain in `deployment`, which need not be the one in force."""
-        engine = self._engine
-        definition, chain, *_ = deployment.demands[name]
-        placed, obstacle = deployment.placed.get(name), deployment.obstacles.get(name)
-        running = engine.serves(name, deployment)
-        state: ChainState = obstacle.state if obstacle else "active" if running else "installing"
-        forward, reply, dropped = self._traffic.chain(name)
-        status = ChainStatus(
-            name,
-            state,
-            definition.source,
-            definition.target,
-            chain.vnfs,
-            chain.users,
-            _ms(chain.max_latency_ns),
-            definition.on_failure,
-            "api" if name in deployment.intent.pushed.chains else "file",
-            obstacle.reason if obstacle else None,
-            forward=forward,
-            reply=reply,
-            dropped=dropped,
-        )
-        if placed is None:
-            return status
-        costs, measurement = deployment.costs.chains[name], self._prober.measurement(name)
-        slots = engine.tables.chains[name].slots if running else ()
-        return replace(
-            status,
-            nodes=placed.embedding.nodes,
-            path=placed.embedding.path,
-            latency_ms=_ms(costs.total_ns),
-            propagation_ms=_ms(costs.propagation_ns),
-            context_switch_ms=_ms(costs.context_switch_ns),
-            upscaling_ms=_ms(costs.upscaling_ns),
-            measured_latency_ms=measurement.latency_ms if measurement and running else None,
-            nat_addresses=tuple(map(str, public_addresses(slots, engine.pool))),
+
+def _hosts(snapshot: Snapshot) -> Iterator[HostStatus]:
+    view = snapshot.deployment.view
+    for host in view.fabric.hosts:
+        yield HostStatus(
+            host.mac, view.names[host.dpid], host.port, tuple(map(str, host.addresses))
         )
 
-    def probe(self, name: str, deployment: Deployment) -> ProbeResult:
-        chain, measurement = self.chain(name, deployment), self._prober.measurement(name)
-        sent, received = (measurement.sent, measurement.received) if measurement else (0, 0)
-        modelled = chain.propagation_ms, chain.latency_ms, chain.max_latency_ms
-        return ProbeResult(name, sent, received, chain.measured_latency_ms, *modelled)
 
-    def activity(self) -> Activity:
-        tally, reconciler = self._engine.tally, self._engine.reconciler
-        return Activity(
-            tally.admissions,
-            dict(tally.rejections),
-            tally.timing("solve"),
-            tally.timing("install"),
-            tally.timing("instances"),
-            reconciler.errors,
-            reconciler.changes_sent,
-            self._ignored(),
+def _instances(snapshot: Snapshot) -> Iterator[InstanceStatus]:
+    for key, costs in sorted(snapshot.deployment.loads.instances.items()):
+        instance = InstanceId(*key)
+        inside, outside = snapshot.ports.get(instance, (None, None))
+        yield InstanceStatus(
+            *instance,
+            _cores(costs.nanocores),
+            costs.processes,
+            _ms(costs.upscaling_latency_ns),
+            _cores(costs.upscaling_nanocores),
+            inside,
+            outside,
+            snapshot.traffic.instances.get(instance, NOTHING),
         )
+
+
+def _ms(nanoseconds: int) -> float:
+    return nanoseconds / NS_PER_MS
+
+
+def _cores(nanocores: int) -> float:
+    return nanocores / NANOCORES_PER_CORE

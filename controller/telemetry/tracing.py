@@ -1,23 +1,21 @@
 """Follows a packet through the rules that the switches really hold."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from ipaddress import ip_address
 
 from pydantic import ValidationError
 
-from controller.control.convergence import Engine
-from controller.planning.demands import ChainEnd, Demand
-from controller.planning.planner import Deployment
-from controller.rules.classifier import Prefix
-from controller.rules.flows import CONTROLLER, ETH_TYPES, ICMP, ICMPV6, PORT_PROTOCOLS, Rule
+from controller.rules.flows import CONTROLLER, ETH_TYPES, ICMP, ICMPV6, PORT_PROTOCOLS
 from controller.rules.interpreter import Packet, Pipeline, Verdict
 from controller.rules.pipeline import Table, chain_mark, is_ours, read_cookie
 from controller.rules.steering import public_addresses
-from controller.rules.tags import GATEWAY_MAC, SLOT_PREFIX, NatPool, ServiceTag
+from controller.rules.tags import GATEWAY_MAC, SLOT_PREFIX, ServiceTag
 from controller.service import NotFoundError, RequestError
 from controller.status import PacketDescription, Trace, TraceStep
-from controller.values.instances import InstanceId
+from controller.telemetry.snapshot import Snapshot
+from controller.values.chains import ChainEnd, Demand
+from controller.values.claims import Prefix
 from controller.values.network import Address, End, Host
 from placement.definitions import Match
 
@@ -33,62 +31,41 @@ _DROPS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Scene:
-    """The wiring, copied from the controller's state. The rules are the switches' own."""
-
-    deployment: Deployment
-    pool: NatPool
-    slots: Mapping[str, tuple[int, ...]]
-    links: Mapping[End, End]
-    live_ports: Mapping[int, frozenset[int]]
-    instances: Mapping[End, tuple[InstanceId, int]]  # with the port that a packet comes back by
-
-    @classmethod
-    def of(cls, engine: Engine) -> "Scene":
-        dpids, topology = engine.current.view.dpids, engine.topology
-        return cls(
-            engine.current,
-            engine.pool,
-            {name: rules.slots for name, rules in engine.tables.chains.items()},
-            {end: direction.target for end, direction in topology.links.leaving.items()},
-            {
-                dpid: frozenset(port.number for port in switch.ports.values() if port.up)
-                for dpid, switch in topology.switches.items()
-            },
-            {
-                End(dpids[instance.node], enter): (instance, leave)
-                for instance, ports in engine.instances.ports.items()
-                if instance.node in dpids
-                for enter, leave in (ports, ports[::-1])
-            },
-        )
-
-
 class Tracer:
-    """`read_rules` gives a switch's rules, or None if it is not connected."""
+    """Follows packets over a snapshot's wiring.
 
-    def __init__(self, scene: Scene, read_rules: Callable[[int], Iterable[Rule] | None]) -> None:
-        self._scene = scene
-        self._read_rules = read_rules
-        self._pipelines: dict[int, Pipeline | None] = {}
-        self._names = scene.deployment.view.names
-        self._hosts = scene.deployment.view.fabric.hosts
+    `read_pipeline` gives a switch's own rules, or None if it is not connected.
+    """
+
+    def __init__(self, snapshot: Snapshot, read_pipeline: Callable[[int], Pipeline | None]) -> None:
+        view = snapshot.deployment.view
+        self._snapshot, self._chains = snapshot, snapshot.deployment.chains
+        self._pipeline = read_pipeline
+        self._names, self._hosts = view.names, view.fabric.hosts
+        self._links = {link.seen.source: link.seen.target for link in snapshot.wiring.links}
+        self._live_ports = snapshot.wiring.live_ports
+        # With the port that a packet comes back by.
+        self._instances = {
+            End(view.dpids[instance.node], enter): (instance, leave)
+            for instance, ports in snapshot.ports.items()
+            if instance.node in view.dpids
+            for enter, leave in (ports, ports[::-1])
+        }
 
     def chain(self, name: str, *, reply: bool = False) -> Trace:
         """Trace a packet that the chain matches, between two known hosts at its ends."""
-        demand = self._scene.deployment.demands.get(name)
-        if demand is None:
+        if name not in self._chains:
             raise NotFoundError(f"there is no chain named {name}")
+        demand, _, obstacle, _ = self._chains[name]
         example = self._example(demand)
         if example is None:
-            obstacle = self._scene.deployment.obstacles.get(name)
             reason = "no two discovered hosts at its ends fit its match; let them send something"
             return Trace(False, name, (), obstacle.reason if obstacle else reason)
         if not reply:
             return self.packet(example)
         client = ip_address(example.source)
-        public = public_addresses(self._scene.slots.get(name, ()), self._scene.pool)
+        served = self._snapshot.served.get(name)
+        public = public_addresses(served.compiled.slots if served else (), self._snapshot.pool)
         seen = next((address for address in public if address.version == client.version), client)
         answer = replace(example, source=example.destination, destination=str(seen))
         return self.packet(
@@ -137,7 +114,7 @@ class Tracer:
             pipeline = self._pipeline(at.dpid)
             if pipeline is None:
                 return dropped("the switch is not connected, so its rules cannot be read")
-            verdict = pipeline.process(packet, at.port, self._scene.live_ports[at.dpid])
+            verdict = pipeline.process(packet, at.port, self._live_ports[at.dpid])
             chain = chain or self._chain_of(verdict)
             outputs = [output for output in verdict.outputs if output[0] != CONTROLLER]
             if not outputs:
@@ -146,15 +123,15 @@ class Tracer:
             detour = ", round a dead link" if verdict.failed_over else ""
             steps.append(TraceStep("switch", node, f"port {at.port} to port {port}{detour}"))
             out = End(at.dpid, port)
-            if port not in self._scene.live_ports[at.dpid]:
+            if port not in self._live_ports[at.dpid]:
                 return dropped(f"port {port} is down")
-            if out in self._scene.instances:
-                instance, back = self._scene.instances[out]
+            if out in self._instances:
+                instance, back = self._instances[out]
                 steps.append(TraceStep("vnf", node, instance.vnf))
                 self._translate(packet, version, client)
                 at = End(at.dpid, back)
-            elif out in self._scene.links:
-                at = self._scene.links[out]
+            elif out in self._links:
+                at = self._links[out]
             else:
                 receiver = f"{packet[f'ipv{version}_dst']} at {packet['eth_dst']}"
                 return Trace(True, chain, (*steps, TraceStep("host", node, receiver)))
@@ -167,7 +144,7 @@ class Tracer:
         slot = int(mac.removeprefix(SLOT_PREFIX).replace(":", ""), 16)
         packet["eth_dst"] = GATEWAY_MAC
         if not tag.reply:
-            packet[f"ipv{version}_src"] = str(self._scene.pool.addresses(slot)[version == 6])
+            packet[f"ipv{version}_src"] = str(self._snapshot.pool.addresses(slot)[version == 6])
         elif client is not None:
             packet[f"ipv{version}_dst"] = str(client)
 
@@ -180,7 +157,7 @@ class Tracer:
         if not is_ours(last):
             place = f"table {last.table}, priority {last.priority}"
             return f"a rule that is not Chainloom's takes it ({place})"
-        if obstacle := self._scene.deployment.obstacles.get(chain or ""):
+        if chain and (obstacle := self._chains[chain].obstacle):
             return f"chain {chain} is {obstacle.state}: {obstacle.reason}"
         table = Table(last.table)
         return _DROPS.get(table, f"table {table} ({table.name.lower()}) has no rule for it")
@@ -188,15 +165,8 @@ class Tracer:
     def _chain_of(self, verdict: Verdict) -> str | None:
         for flow in verdict.matched:
             if counted := read_cookie(flow.cookie):
-                names = self._scene.deployment.demands
-                return next((name for name in names if chain_mark(name) == counted[0]), None)
+                return next((name for name in self._chains if chain_mark(name) == counted[0]), None)
         return None
-
-    def _pipeline(self, dpid: int) -> Pipeline | None:
-        if dpid not in self._pipelines:
-            rules = self._read_rules(dpid)
-            self._pipelines[dpid] = None if rules is None else Pipeline(rules)
-        return self._pipelines[dpid]
 
     def _host_with(self, address: Address) -> Host | None:
         return next((host for host in self._hosts if address in host.addresses), None)

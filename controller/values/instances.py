@@ -48,9 +48,11 @@ class InstancesReported:
 
     An answer is the instance's ports, or the cause of its failure. An instance that is still
     starting, restarting or taking a new definition has none. `clearing` are the NAT slots that
-    are no longer wanted, but whose connections are not forgotten yet.
+    are no longer wanted, but whose connections are not forgotten yet. While it is `busy`,
+    something is still being started or stopped.
     """
 
     revision: int
     answers: Mapping[InstanceId, InstancePorts | str]
     clearing: frozenset[int] = frozenset()
+    busy: bool = False

@@ -1,4 +1,4 @@
-"""The network as the compiler sees it: datapath ids and ports, with no names."""
+"""The network by datapath ids and port numbers, with no names."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,6 +25,8 @@ class Adjacency(NamedTuple):
 
 
 class Host(NamedTuple):
+    """A machine at an edge port, with the addresses that it has answered for."""
+
     mac: str
     dpid: int
     port: int
@@ -33,17 +35,23 @@ class Host(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Fabric:
+    """The usable switches, the working links by their two switches, and the hosts."""
+
     switches: Mapping[int, Switch] = field(default_factory=dict)
     adjacencies: Mapping[tuple[int, int], Adjacency] = field(default_factory=dict)
     hosts: tuple[Host, ...] = ()
 
 
 class End(NamedTuple):
+    """A port of a switch: one end of a cable."""
+
     dpid: int
     port: int
 
 
 class Port(NamedTuple):
+    """A port, as its switch describes it."""
+
     number: int
     name: str
     mac: str
@@ -52,6 +60,8 @@ class Port(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class FrameReceived:
+    """A frame that a switch passed to the controller, and when it arrived."""
+
     dpid: int
     port: int
     data: bytes

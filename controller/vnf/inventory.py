@@ -1,137 +1,217 @@
-"""The instances that a placement needs: started before its rules, stopped after its packets."""
+"""Which instances are wanted, and what the runtime last said of them.
 
-from collections import defaultdict
-from collections.abc import Mapping, Set
+An instance is started before its rules are made, and stopped after its packets have drained.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
-from controller.control.draining import Draining
 from controller.discovery.topology import Topology
-from controller.memo import Memo
-from controller.planning.placing import Placed
-from controller.planning.planner import Deployment
-from controller.rules.numbering import Numbering
-from controller.rules.steering import nat_slots
-from controller.rules.tags import NatPool
-from controller.values.instances import InstanceId, InstancePorts, InstanceSpec
-from controller.values.network import Port
-from controller.vnf.runtime import Runtime
+from controller.planning.deployment import Deployment
+from controller.values.instances import InstanceId, InstancePorts, InstanceSpec, InstancesReported
+from controller.values.network import End, Port
 from placement.definitions import VnfDefinition
 
-Slot = tuple[InstanceId, int]
+Specs = Mapping[InstanceId, InstanceSpec]
 
 
-class Instances:
-    def __init__(self, runtime: Runtime, numbering: Numbering, pool: NatPool) -> None:
-        self.runtime = runtime
+class InstanceHost(Protocol):
+    """Whatever runs the instances. It answers with `InstancesReported`, and never waits."""
+
+    def want(self, revision: int, specs: Specs) -> None:
+        """Run exactly these instances."""
+
+    def owns_port(self, name: str) -> bool:
+        """Whether a switch port of this name belongs to an instance."""
+
+
+def specs_of(deployment: Deployment) -> dict[InstanceId, InstanceSpec]:
+    """The instances that a deployment needs."""
+    shared, dpids = deployment.intent.shared, deployment.view.dpids
+    return {
+        InstanceId(vnf, node): InstanceSpec(
+            InstanceId(vnf, node), dpids[node], shared.vnf(vnf), load.nanocores
+        )
+        for (vnf, node), load in deployment.loads.instances.items()
+    }
+
+
+def declared_port_fault(spec: InstanceSpec, topology: Topology) -> str | None:
+    """Why the ports that a static instance is declared at will not do, if so."""
+    switch = topology.switches.get(spec.dpid)
+    for declared in spec.definition.instances if switch else ():
+        for number in (declared.inside_port, declared.outside_port):
+            if switch and declared.node == spec.id.node:
+                link = topology.links.leaving.get(End(spec.dpid, number))
+                if number not in switch.ports or not switch.ports[number].up:
+                    return f"its port {number} is missing or down"
+                if link and link.up and link.target.dpid != spec.dpid:
+                    return f"its port {number} is a link to another switch"
+    return None
+
+
+class Inventory:
+    """The instances that the deployment needs, that a push is trying, or that are draining.
+
+    `ports` has those that run as they are now defined, and `failures` those that do not. Both
+    are replaced, never changed, so they can be shared.
+    """
+
+    def __init__(self, host: InstanceHost, topology: Topology) -> None:
+        self.specs: dict[InstanceId, InstanceSpec] = {}
+        self.needed: Collection[InstanceId] = ()
         self.ports: Mapping[InstanceId, InstancePorts] = {}
-        self._numbering = numbering
-        self._pool = pool
-        self._specs: dict[InstanceId, InstanceSpec] = {}
-        self._slots: set[Slot] = set()
-        self._wanted: set[InstanceId | Slot] = set()
-        self._draining = Draining[InstanceId | Slot]()
-        self._slots_by_chain = Memo[Placed, frozenset[Slot]]()
-        self._static_ports: set[tuple[int, int]] = set()
+        self.failures: Mapping[InstanceId, str] = {}
+        self.revision = 0
+        self._host, self._topology = host, topology
+        self._staged: Collection[InstanceId] = ()
+        self._retried: Collection[InstanceId] = ()
+        self._idle_since: dict[InstanceId, float] = {}
+        self._defined_in: dict[InstanceId, int] = {}
+        self._slots: dict[int, InstanceId] = {}
+        self._slot_changes: dict[InstanceId, dict[int, bool]] = {}
+        self._freed_in: dict[int, int] = {}
+        self._report = InstancesReported(0, {})
+        self._static_ports: set[End] = set()
+        self._changed = True
+        self._judged: object = None
 
     @property
     def draining(self) -> bool:
-        return bool(self._draining)
+        """Whether an instance has yet to be stopped, or the runtime to finish its work."""
+        report = self._report
+        idle = any(instance not in self._retried for instance in self._idle_since)
+        return idle or report.busy or report.revision != self.revision
+
+    @property
+    def starting(self) -> bool:
+        """Whether an instance that the deployment needs does not run as it is defined."""
+        return not all(map(self.ports.__contains__, self.needed))
+
+    def runs_as(self, instance: InstanceId, definition: VnfDefinition) -> bool:
+        """Whether an instance runs, with this definition."""
+        return instance in self.ports and self.specs[instance].definition == definition
 
     def owns(self, dpid: int, port: Port) -> bool:
-        return (dpid, port.number) in self._static_ports or self.runtime.owns_port(port.name)
+        """Whether a port is an instance's, and so neither a link nor a host's."""
+        return (dpid, port.number) in self._static_ports or self._host.owns_port(port.name)
 
-    def hold(self, deployment: Deployment) -> None:
-        """Count the deployment's instances among those to keep, without starting any."""
-        definitions, dpids = deployment.intent.definitions, deployment.view.dpids
+    def require(self, deployment: Deployment, now: float) -> None:
+        """Want the instances of the deployment in force. Those of the last one drain."""
+        specs, dpids = specs_of(deployment), deployment.view.dpids
         self._static_ports = {
-            (dpids[instance.node], port)
-            for vnf in definitions.vnfs.values()
+            End(dpids[instance.node], port)
+            for vnf in deployment.intent.shared.vnfs.values()
             for instance in vnf.instances
             if instance.node in dpids
             for port in (instance.inside_port, instance.outside_port)
         }
-        wanted = {}
-        for key, costs in deployment.costs.instances.items():
-            instance = InstanceId(*key)
-            definition = definitions.vnf(instance.vnf)
-            wanted[instance] = InstanceSpec(
-                instance, dpids[instance.node], definition, costs.nanocores
-            )
-        slots = self._wanted_slots(deployment)
-        self._wanted = slots.union(wanted)
-        self._specs |= wanted
-        self._slots |= slots
+        self.needed = specs.keys()
+        self._want(specs.values(), now)
 
-    def provide(self, deployment: Deployment, topology: Topology) -> dict[InstanceId, str]:
-        """Run what the deployment needs beside what runs now, and give every failure's cause."""
-        self.hold(deployment)
-        failures = self._ensure()
-        for instance, spec in self._specs.items():
-            if spec.definition.instances and instance in self.ports:
-                switch = topology.switches.get(spec.dpid)
-                present = switch.ports if switch else {}
-                for number in self.ports[instance]:
-                    if number not in present or not present[number].up:
-                        failures[instance] = f"its port {number} is missing or down"
-        return failures
+    def stage(self, specs: Specs, now: float) -> None:
+        """Start instances that no chain uses yet, in place of those staged before."""
+        self._staged = specs.keys()
+        self._want((spec for spec in specs.values() if spec.id not in self.needed), now)
 
-    def dump_leaving(self) -> dict[str, Any]:
-        """What old rules still use. A restart that stopped it would break before it makes."""
-        specs = [spec for key, spec in self._specs.items() if key not in self._wanted]
+    def take_slots(self, slots: Iterable[tuple[int, InstanceId]]) -> None:
+        """Note the NAT instance that holds each slot's connections."""
+        for slot, instance in slots:
+            if self._slots.get(slot) != instance and instance in self.specs:
+                self._slots[slot] = instance
+                self._freed_in.pop(slot, None)
+                self._slot_changes.setdefault(instance, {})[slot] = True
+
+    def free_slot(self, slot: int) -> bool:
+        """Have a slot's connections forgotten. True once they are, and another may have it."""
+        if (instance := self._slots.pop(slot, None)) and instance in self.specs:
+            self._slot_changes.setdefault(instance, {})[slot] = False
+            self._freed_in[slot] = self.revision + 1
+        if self._freed_in.get(slot, 0) > self._report.revision or slot in self._report.clearing:
+            return False
+        self._freed_in.pop(slot, None)
+        return True
+
+    def sweep(self, before: float, failed: Collection[InstanceId], now: float) -> None:
+        """Stop the instances idle since before this time. The runtime keeps trying the `failed`."""
+        self._retried = failed
+        for instance, since in list(self._idle_since.items()):
+            if instance in failed:
+                self._idle_since[instance] = now
+            elif since < before:
+                del self._idle_since[instance], self.specs[instance], self._defined_in[instance]
+                self._changed = True
+        self.judge()
+
+    def tell_runtime(self) -> None:
+        """Pass on what is wanted, if that has changed."""
+        if not (self._changed or self._slot_changes):
+            return
+        for instance, changes in self._slot_changes.items():
+            if spec := self.specs.get(instance):
+                freed = [slot for slot, taken in changes.items() if not taken]
+                slots = spec.nat_slots.union(changes)
+                self.specs[instance] = replace(
+                    spec, nat_slots=slots.difference(freed) if freed else slots
+                )
+        self._changed, self._slot_changes = False, {}
+        self.revision += 1
+        self._host.want(self.revision, dict(self.specs))
+
+    def take_report(self, report: InstancesReported) -> None:
+        """Take the runtime's word for what runs."""
+        self._report = report
+
+    def judge(self) -> None:
+        """Bring `ports` and `failures` up to date."""
+        inputs = self._report, self.revision, self._changed, self._topology.version
+        if inputs == self._judged and not self._changed:
+            return
+        self._judged, ports, failures = inputs, {}, {}
+        for instance, answer in self._report.answers.items():
+            spec = self.specs.get(instance)
+            if spec is None or self._defined_in[instance] > self._report.revision:
+                continue
+            if isinstance(answer, str):
+                failures[instance] = answer
+            elif fault := declared_port_fault(spec, self._topology):
+                failures[instance] = fault
+            else:
+                ports[instance] = answer
+        self.ports, self.failures = self.ports if ports == self.ports else ports, failures
+
+    def dump_leaving(self, deployment: Deployment, slots: Iterable[int]) -> dict[str, Any]:
+        """What only old rules use. A restart that stopped it would break before it makes."""
+        specs = [spec for key, spec in self.specs.items() if key not in deployment.loads.instances]
         return {
             "instances": [
                 [*spec.id, spec.dpid, spec.definition.model_dump(mode="json"), spec.nanocores]
                 for spec in specs
             ],
-            "slots": sorted([*instance, slot] for instance, slot in self._slots - self._wanted),
+            "slots": sorted([*self._slots[slot], slot] for slot in slots if slot in self._slots),
         }
 
-    def restore_leaving(self, dumped: dict[str, Any]) -> None:
-        for vnf, node, dpid, definition, nanocores in dumped["instances"]:
-            instance, defined = InstanceId(vnf, node), VnfDefinition.model_validate(definition)
-            self._specs[instance] = InstanceSpec(instance, dpid, defined, nanocores)
-        self._slots |= {(InstanceId(vnf, node), slot) for vnf, node, slot in dumped["slots"]}
+    def restore(
+        self, leaving: Mapping[str, Any] | None, earlier: Iterable[InstanceSpec], now: float
+    ) -> None:
+        """Keep what the switches' rules may use: what `dump_leaving` gave, and what ran before."""
+        specs = list(earlier)
+        for vnf, node, dpid, definition, nanocores in leaving["instances"] if leaving else ():
+            defined = VnfDefinition.model_validate(definition)
+            specs.append(InstanceSpec(InstanceId(vnf, node), dpid, defined, nanocores))
+        self._want((spec for spec in specs if spec.id not in self.specs), now)
+        slots = leaving["slots"] if leaving else ()
+        self.take_slots((slot, InstanceId(vnf, node)) for vnf, node, slot in slots)
 
-    def drain(self, deadline: float, failed: Set[InstanceId]) -> None:
-        """`failed` instances stay, so that the runtime keeps trying them."""
-        held: set[InstanceId | Slot] = {*self._specs, *self._slots}
-        self._draining.update(held - self._wanted - failed, deadline)
-
-    def sweep(self, now: float) -> bool:
-        """True if it stopped or released anything."""
-        if drained := set(self._draining.take_drained(now)):
-            self._specs = {key: spec for key, spec in self._specs.items() if key not in drained}
-            self._slots = {slot for slot in self._slots if slot not in drained}
-            self._ensure()
-        return bool(drained)
-
-    def _ensure(self) -> dict[InstanceId, str]:
-        slots: dict[InstanceId, list[int]] = defaultdict(list)
-        for instance, slot in self._slots:
-            slots[instance].append(slot)
-        specs = [
-            replace(spec, nat_slots=frozenset(slots[key])) if key in slots else spec
-            for key, spec in self._specs.items()
-        ]
-        results = self.runtime.ensure(specs)
-        ports = {key: result for key, result in results.items() if not isinstance(result, str)}
-        if ports != self.ports:
-            self.ports = ports
-        return {key: result for key, result in results.items() if isinstance(result, str)}
-
-    def _wanted_slots(self, deployment: Deployment) -> set[Slot]:
-        definitions, dpids = deployment.intent.definitions, deployment.view.dpids
-        nats = {name for name in definitions.vnf_names if definitions.vnf(name).kind == "nat"}
-
-        def slots(placed: Placed) -> frozenset[Slot]:
-            chain, embedding = placed
-            visits = map(InstanceId, chain.vnfs, embedding.nodes)
-            translating = [visit for visit in visits if visit.vnf in nats]
-            ends = dpids[chain.source], dpids[chain.target]
-            places = [(visit.vnf, dpids[visit.node]) for visit in translating]
-            numbers = nat_slots(chain.name, ends, places, self._numbering, self._pool).values()
-            return frozenset(zip(translating, numbers, strict=True))
-
-        by_chain = self._slots_by_chain.map(slots, deployment.placed, deployment.view)
-        return set[Slot]().union(*by_chain.values())
+    def _want(self, specs: Iterable[InstanceSpec], now: float) -> None:
+        for spec in specs:
+            old = self.specs.get(spec.id)
+            if old is None or (old.dpid, old.definition) != (spec.dpid, spec.definition):
+                self._defined_in[spec.id] = self.revision + 1
+            elif old.nanocores == spec.nanocores:
+                continue
+            self.specs[spec.id] = replace(spec, nat_slots=old.nat_slots) if old else spec
+            self._changed = True
+        idle = (key for key in self.specs if key not in self.needed and key not in self._staged)
+        self._idle_since = {key: self._idle_since.get(key, now) for key in idle}

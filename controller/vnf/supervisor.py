@@ -95,7 +95,7 @@ class Supervisor:
             progress = self._assume(specs, explain(error))
         else:
             self._last_step = specs, progress
-        return InstancesReported(revision, progress.answers, progress.clearing)
+        return InstancesReported(revision, *progress)
 
     def _assume(self, specs: Specs, cause: str) -> Progress:
         """What to say when a step has failed. Instances forward without us, so they stay."""

@@ -113,6 +113,12 @@ class FakeService:
     def healthy(self) -> bool:
         return self.alive
 
+    def running(self) -> bool:
+        return self.alive
+
+    def ready(self) -> bool:
+        return self.state.ready
+
     def apply(self, sources: Sequence[Source], **options: bool) -> Outcome:
         read_sources(sources, live=True, trusted=False)
         return self._change("apply", [(s.name, s.data) for s in sources], options)

@@ -1,116 +1,32 @@
 """The controller's loop on switches that exist in memory, with a clock that tests advance.
 
-Frames and flow-mods are the real ones, and switches interpret their tables. What happens to
-real packets in Open vSwitch is proved in mininet_tests/.
+Frames and flow-mods are the real ones, and the switches of `fakes` interpret their tables. What
+happens to real packets in Open vSwitch is proved in mininet_tests/.
 """
 
+import heapq
+import itertools
 import json
 from concurrent.futures import Future
+from dataclasses import replace
 from ipaddress import ip_address
 
-from controller.control.convergence import Engine
-from controller.control.loop import TICK_SECONDS, Loop
-from controller.control.requests import Changes
+from controller.control import edits
+from controller.control.loop import TICK_SECONDS, Loop, Outside
 from controller.discovery import frames
-from controller.intent.merging import Intent
-from controller.openflow.events import PortChanged, SwitchConnected, SwitchDisconnected
-from controller.rules.flows import Flow
+from controller.openflow.events import PortChanged
+from controller.rules.compiler import Compiler
+from controller.rules.numbering import Numbering
 from controller.rules.tags import GATEWAY_MAC, NatPool
 from controller.status import PacketDescription
-from controller.store.sqlite import Store
-from controller.telemetry.tracing import Scene, Tracer
-from controller.values.instances import InstancePorts
-from controller.values.network import FrameReceived, Port
+from controller.telemetry.outcomes import describe
+from controller.telemetry.reporting import Reporter, chain_status
+from controller.telemetry.tracing import Tracer
+from controller.values.network import FrameReceived
 from placement.reader import Source, read_sources
+from tests.controller.fakes import Runtime, Store, Switch, Worker
 
 HOST_PORT = 1
-
-
-def done(value) -> Future:
-    future = Future()
-    future.set_result(value)
-    return future
-
-
-class Switch:
-    """A `Channel`."""
-
-    def __init__(self, world: "World", dpid: int, name: str) -> None:
-        self.world, self.dpid, self.name = world, dpid, name
-        self.rules = {}
-        self.ports = {}
-
-    def add_port(self, number: int, name: str = "eth") -> Port:
-        mac = "06:" + (self.dpid << 16 | number).to_bytes(5).hex(":")
-        self.ports[number] = Port(number, name, mac, True)
-        return self.ports[number]
-
-    def modify(self, changes):
-        refused = []
-        for command, rule in changes:
-            if command == "delete":
-                self.rules.pop(rule.key, None)
-            elif self.world.refuses(rule):
-                refused.append((rule, "table full"))
-            else:
-                assert isinstance(rule, Flow) or (rule.key in self.rules) == (command == "replace")
-                self.rules[rule.key] = rule
-            self.world.after_each_change()
-        return done(refused)
-
-    def read_rules(self):
-        return done(frozenset(self.rules.values()))
-
-    def count_flows(self):
-        return done(sum(isinstance(rule, Flow) for rule in self.rules.values()))
-
-    def read_counters(self):
-        pass
-
-    def echo(self):
-        return done(self.world.echo_seconds())
-
-    def send_frames(self, outgoing):
-        for actions, data in outgoing:
-            self.world.transmit((self.dpid, actions[-1].value), data)
-
-    def close(self):
-        self.world.events.append(SwitchDisconnected(self))
-
-
-class Runtime:
-    def __init__(self, world: "World") -> None:
-        self.world = world
-        self.running = {}
-        self.fails = lambda instance: False
-
-    def ensure(self, specs):
-        for instance in self.running.keys() - {spec.id for spec in specs}:
-            dpid, ports = self.running.pop(instance)
-            for port in ports:
-                removed = self.world.switches[dpid].ports.pop(port)
-                self.world.events.append(PortChanged(dpid, removed, removed=True))
-        return {
-            spec.id: "it crashed" if self.fails(spec.id) else self._start(spec) for spec in specs
-        }
-
-    def _start(self, spec):
-        if spec.id not in self.running:
-            switch = self.world.switches[spec.dpid]
-            inside = next(port for port in range(100, 1000, 2) if port not in switch.ports)
-            self.running[spec.id] = spec.dpid, InstancePorts(inside, inside + 1)
-            for port in (inside, inside + 1):
-                self.world.events.append(PortChanged(spec.dpid, switch.add_port(port, "vnf")))
-        return self.running[spec.id][1]
-
-    def broken(self):
-        return {}
-
-    def owns_port(self, name):
-        return name == "vnf"
-
-    def connections(self, instance):
-        return []
 
 
 class World:
@@ -120,7 +36,9 @@ class World:
         self.directory, self.served = directory, served
         self.now = 1000.0
         self.pool = NatPool()
-        self.events = []
+        self.events, self.agenda, self._order = [], [], itertools.count()
+        self.port_numbers = {}
+        self.expects_errors = False
         self.sent_to_hosts = []
         self.silent = set()
         self.echo_seconds = lambda: 0.0
@@ -146,25 +64,36 @@ class World:
         self.settle()
 
     def start(self) -> None:
+        """Start a controller. All that an earlier one had under way is lost."""
         self.store = Store(self.directory)
-        self.engine = Engine(self.store, self.runtime, self.pool, lambda: self.now)
-        intent: Intent = self.engine.current.intent.with_files(self.read(self.served))
-        self.engine.adopt(self.engine.propose(intent))
-        self.loop = Loop(self.engine)
-        self.changes = Changes(self.engine, self.loop.reporter)
-        self.events = []
-        for node in self.nodes:
-            self.connect(node)
+        self.planner, self.spare, self.saver = Worker(self), Worker(self), Worker(self)
+        self.events, self.agenda, self.woken = [], [], False
+        self.runtime.forget_controller()
+        workers = self.planner, self.spare, self.saver
+        outside = Outside(self.store, self.runtime, *workers, self.wake, lambda: self.now)
+        self.loop = Loop(outside, self.read(self.served), self.pool)
+        self.reporter = Reporter("none")
+        for switch in self.switches.values():
+            switch.drop()
+            switch.connect()
 
     def restart(self) -> None:
         self.store.close()
         self.start()
         self.settle()
 
+    def wake(self) -> None:
+        self.woken = True
+
+    def later(self, seconds: float, function, *arguments) -> None:
+        heapq.heappush(self.agenda, (self.now + seconds, next(self._order), function, arguments))
+
+    @property
+    def deployment(self):
+        return self.loop.snapshot.deployment
+
     def connect(self, node: str) -> None:
-        switch = self.switch(node)
-        rules, ports = frozenset(switch.rules.values()), tuple(switch.ports.values())
-        self.events.append(SwitchConnected(switch, node, ports, True, rules))
+        self.switch(node).connect()
 
     def switch(self, node: str) -> Switch:
         return self.switches[self.dpids[node]]
@@ -202,47 +131,89 @@ class World:
         for dpid, number in self.ends[pair]:
             ports = self.switches[dpid].ports
             ports[number] = ports[number]._replace(up=up)
-            self.events.append(PortChanged(dpid, ports[number]))
+            self.switches[dpid].tell(PortChanged(dpid, ports[number]))
 
     def step(self) -> None:
-        events, self.events = self.events, []
-        for event in events:
-            self.loop.handle(event)
-        self.loop.react()
-        self.loop.keep_house()
-        self.loop.react()
+        """Do all that takes no time."""
+        self.runtime.poll()
+        for _ in range(2_000):
+            while self.agenda and self.agenda[0][0] <= self.now:
+                *_, function, arguments = heapq.heappop(self.agenda)
+                function(*arguments)
+            self.now += 1e-8
+            events, self.events, self.woken = self.events, [], False
+            for event in events:
+                self.loop.handle(event)
+            self.loop.step()
+            errors = [each for each in self.loop.snapshot.problems if each.kind == "internal"]
+            assert self.expects_errors or not errors
+            if not (self.woken or self.events or (self.agenda and self.agenda[0][0] <= self.now)):
+                return
+        raise AssertionError("the loop spins")
 
     def run(self, seconds: float) -> None:
         for _ in range(round(seconds / TICK_SECONDS)):
             self.now += TICK_SECONDS + 1e-6
             self.step()
 
+    def until(self, condition, seconds: float = 120) -> float:
+        """Run until a condition holds, and give how long that took."""
+        began = self.now
+        self.step()
+        while not condition():
+            assert self.now < began + seconds, "it did not come about"
+            self.run(TICK_SECONDS)
+        return self.now - began
+
     def settle(self) -> None:
-        for _ in range(200):
-            self.run(0.25)
-            if self.status().settled:
-                return
-        raise AssertionError("the controller did not settle")
+        self.run(0.25)
+        self.until(lambda: self.loop.snapshot.settled)
 
     def status(self):
-        return self.loop.status("none", None)
+        return self.reporter.status(self.loop.snapshot, None)
 
     def chain(self, name: str):
-        return self.loop.reporter.chain(name, self.engine.current)
+        return chain_status(self.loop.snapshot, self.deployment, name)
+
+    def problems(self) -> list[tuple[str, str]]:
+        return [(problem.kind, problem.subject) for problem in self.loop.snapshot.problems]
 
     def read(self, text: str, base=None):
         return read_sources([Source("test.yaml", text.encode())], base=base, live=True)
 
-    def push(self, *chains: dict, dry_run=False, partial=False, **sections):
-        new = self.read(
-            json.dumps({"chains": chains, **sections}), self.engine.current.intent.definitions
-        )
-        outcome = self.changes.push(new, dry_run=dry_run, partial=partial)
-        self.step()
-        return outcome
+    def submit(self, edit) -> Future:
+        """Begin a request, without waiting for it."""
+        answer = Future()
+        self.loop.requests.submit(edit, answer)
+        return answer
+
+    def outcome(self, answer: Future):
+        self.until(answer.done)
+        return describe(answer.result(), lambda _: [])
+
+    def begin_push(self, *chains: dict, dry_run=False, partial=False, **sections) -> Future:
+        text = json.dumps({"chains": chains, **sections})
+        new = self.read(text, self.deployment.intent.definitions)
+        return self.submit(edits.push(new, dry_run=dry_run, partial=partial))
+
+    def push(self, *chains: dict, **options):
+        return self.outcome(self.begin_push(*chains, **options))
 
     def delete(self, *names: str):
-        return self.changes.delete(names, dry_run=False)
+        return self.outcome(self.submit(edits.delete(names, dry_run=False)))
+
+    def reload(self, text: str):
+        return self.outcome(self.submit(edits.reload(self.read(text))))
+
+    def compiled_afresh(self):
+        """The rules and the names of a compiler that has no history but the numbers."""
+        installation, view = self.loop.installation, self.deployment.view
+        compiler = Compiler(Numbering(installation.numbering.numbers), self.pool)
+        compiler.aim(view.fabric, view.dpids, self.deployment.chains, urgent=False)
+        compiler.use_ports(installation.inventory.ports)
+        compiler.work(10**9, self.now)
+        parts = compiler.parts.values()
+        return {r for part in parts for r in part.rules}, {n for part in parts for n in part.names}
 
     def tables(self) -> frozenset:
         return frozenset(
@@ -250,11 +221,16 @@ class World:
         )
 
     def tracer(self) -> Tracer:
-        """It sees the ports as they are, whatever the controller has heard of them."""
-        scene = Scene.of(self.engine)
-        for dpid, switch in self.switches.items():
-            scene.live_ports[dpid] = frozenset(n for n, port in switch.ports.items() if port.up)
-        return Tracer(scene, lambda dpid: self.switches[dpid].rules.values())
+        """It sees the ports and the instances as they are, whatever the controller has heard."""
+        snapshot = self.loop.snapshot
+        live_ports = {
+            dpid: {number for number, port in switch.ports.items() if port.up}
+            for dpid, switch in self.switches.items()
+        }
+        running = {instance: ports for instance, (_, ports) in self.runtime.running.items()}
+        wiring = snapshot.wiring._replace(live_ports=live_ports)
+        seen = replace(snapshot, wiring=wiring, ports=snapshot.ports | running)
+        return Tracer(seen, lambda dpid: self.switches[dpid].pipeline())
 
     def trace(self, source: str, target: str, protocol="udp", port=5000, src_port=40_000, dscp=0):
         addresses = self.address(source), self.address(target)
@@ -264,6 +240,17 @@ class World:
         """The VNFs that such a packet crosses, or None if it is dropped."""
         trace = self.trace(*arguments, **options)
         return [s.detail for s in trace.steps if s.kind == "vnf"] if trace.delivered else None
+
+    def watch(self, source="A", target="D", **options) -> set:
+        """Gathers what such a packet crosses after each rule change from now on. A drop is None."""
+        seen = set()
+
+        def look():
+            crossed = self.crossed(source, target, **options)
+            seen.add(None if crossed is None else "-".join(crossed))
+
+        self.after_each_change = look
+        return seen
 
 
 def chain(name: str, vnfs=("FW",), source="A", target="D", **fields) -> dict:

@@ -5,10 +5,11 @@ import random
 
 import pytest
 
-from controller.rules.classifier import MAX_PRIORITY_LEVELS, Claim, Standing, rule_priority
+from controller.rules.classifier import matches, rule_priority
 from controller.rules.flows import Meter
 from controller.rules.interpreter import Pipeline
 from controller.rules.switching import TOP_PRIORITY
+from controller.values.claims import MAX_PRIORITY_LEVELS, Claim, Standing
 from placement.definitions import Match
 from tests.controller.simulation import chain, udp
 
@@ -21,7 +22,7 @@ def test_port_blocks_cover_exactly_the_range():
         *(sorted(rng.sample(range(1, 3000), 2)) for _ in range(40)),
     ]:
         covered = []
-        for match in Claim(4, protocol=17, dst_port=(low, high)).matches():
+        for match in matches(Claim(4, protocol=17, dst_port=(low, high))):
             value, mask = port if isinstance(port := match["udp_dst"], tuple) else (port, 0xFFFF)
             covered += range(value, value + 0x10000 - mask)
         assert covered == list(range(low, high + 1))
@@ -83,7 +84,7 @@ def test_no_unmarked_reply_skips_when_ranges_overlap_or_a_sibling_is_down(world)
         partial=True,
     )
     assert [world.crossed("D", "A", src_port=port) for port in (5001, 5120)] == [["FW"], ["TM"]]
-    assert world.tables() == world.engine.tables.rules  # no two rules share a key
+    assert world.tables() == world.compiled_afresh()[0]  # no two rules share a key
 
 
 def test_icmp_ties_with_icmpv6(world):
@@ -96,7 +97,7 @@ def test_a_running_chain_wins_its_tie_through_edits_files_and_restarts(world):
     world.push(chain("rival", ["TM"]), partial=True)
     assert world.push(chain("running", ["FW"], users=2)).ok
     world.served = json.dumps({"chains": [chain("filed", ["WOC"])]})
-    world.changes.reload(world.read(world.served))
+    world.reload(world.served)
     world.restart()
     assert world.crossed("A", "D") == ["FW"]
 

@@ -6,23 +6,14 @@ from ipaddress import ip_network
 
 import pytest
 
-from controller.rules.compiler import Compiler
 from controller.rules.flows import Flow
 from controller.rules.pipeline import Table
-from controller.rules.routing import Router
 from controller.rules.tags import NatPool
 from controller.service import NotFoundError, RequestError
 from tests.controller.conftest import LINKS
 from tests.controller.simulation import chain, udp
 
 VERSIONS = [["NAT", "FW", "TM"], ["FW"], ["TM", "TM", "IDPS"]]
-
-
-def compiled_afresh(world):
-    engine = world.engine
-    compiler, fabric = Compiler(engine.numbering, engine.pool), engine.current.view.fabric
-    chains = Router().steer(engine.current, engine.instances.ports, compiler.transport(fabric))
-    return compiler.compile(fabric, chains)
 
 
 def test_no_single_flow_mod_drops_a_packet_or_lets_it_skip(world):
@@ -60,7 +51,7 @@ def test_a_crash_in_the_middle_of_a_move_breaks_nothing(world, changes_before_th
     world.settle()
     assert ("FW", "B") not in world.runtime.running
     assert world.crossed("A", "D") == ["NAT", "FW"]
-    assert world.tables() == compiled_afresh(world).rules
+    assert world.tables() == world.compiled_afresh()[0]
 
 
 def test_an_edit_made_while_the_controller_was_down_makes_before_it_breaks(world):
@@ -119,7 +110,7 @@ def test_any_history_ends_in_the_tables_of_its_placement(world, seed):
             for key in [key for key, rule in rules.items() if isinstance(rule, Flow)][::7]:
                 del rules[key]
             world.run(2.5)
-        elif event == "d" and f"c{number}" in world.engine.current.demands:
+        elif event == "d" and f"c{number}" in world.deployment.chains:
             world.delete(f"c{number}")
         elif event == "r":
             world.restart()
@@ -127,10 +118,8 @@ def test_any_history_ends_in_the_tables_of_its_placement(world, seed):
     world.run(10)
     world.settle()
 
-    afresh = compiled_afresh(world)
-    assert world.tables() == afresh.rules
-    assert world.engine.numbering.names == afresh.names
-    assert world.runtime.running.keys() == world.engine.current.costs.instances.keys()
+    assert (world.tables(), world.loop.installation.numbering.names) == world.compiled_afresh()
+    assert world.runtime.running.keys() == world.deployment.loads.instances.keys()
     world.restart()
     assert world.status().activity.rule_changes == 0
 
@@ -165,11 +154,11 @@ def test_transit_rules_do_not_grow_with_chains(world):
 
 
 def test_a_failed_instance_is_placed_elsewhere_or_fails_its_chain_closed(world):
-    world.runtime.fails = lambda instance: instance.node == "A"
+    world.runtime.fails = lambda spec: spec.id.node == "A"
     assert world.push(chain("web")).ok
     assert world.chain("web").nodes != ("A",)
 
-    world.runtime.fails = lambda instance: instance.vnf == "TM"
+    world.runtime.fails = lambda spec: spec.id.vnf == "TM"
     refused = world.push(chain("web", ["TM"]))
     assert not refused.applied and world.crossed("A", "D") == ["FW"]
     world.push(chain("web", ["TM"]), partial=True)
@@ -223,9 +212,7 @@ def test_an_edit_keeps_the_nat_and_its_address(world):
 
 
 def test_deleting_is_refused_for_unknown_chains_and_those_of_files(world):
-    world.changes.reload(
-        world.read("chains: [{name: web, from: A, to: D, service: web, users: 1}]")
-    )
+    world.reload("chains: [{name: web, from: A, to: D, service: web, users: 1}]")
     with pytest.raises(RequestError, match="followed file"):
         world.delete("web")
     with pytest.raises(NotFoundError, match="web"):
@@ -235,7 +222,7 @@ def test_deleting_is_refused_for_unknown_chains_and_those_of_files(world):
 def test_the_last_writer_of_a_chain_wins(world):
     def file(vnf: str, users: int = 1):
         entry = f"{{name: web, from: A, to: D, vnfs: [{vnf}], users: {users}, max_latency: 1s}}"
-        world.changes.reload(world.read(f"chains: [{entry}]"))
+        world.reload(f"chains: [{entry}]")
 
     file("FW")
     world.push(chain("web", ["TM"]))
@@ -244,5 +231,5 @@ def test_the_last_writer_of_a_chain_wins(world):
     file("FW", users=2)
     assert world.crossed("A", "D") == ["FW"]
     world.push(chain("web", ["TM"]))
-    world.changes.reload(world.read("chains: []"))
+    world.reload("chains: []")
     assert world.crossed("A", "D") == []

@@ -10,7 +10,7 @@ import pytest
 
 from controller.app import Controller
 from controller.settings import Settings
-from controller.store.sqlite import Store
+from controller.store.sqlite import SqliteStore
 from placement.definitions import Definitions
 from tests.api.support import Answer, Served, serving
 from tests.definitions import forms
@@ -37,7 +37,7 @@ class Api:
             closing(sqlite3.connect(copy / "state.db")) as backup,
         ):
             original.backup(backup)
-        with closing(Store(copy)) as store:
+        with closing(SqliteStore(copy)) as store:
             return store.load().intent.definitions
 
 

@@ -1,0 +1,85 @@
+"""What each kind of request wants changed, and which outcomes it will not have."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from controller.control.solving import Start
+from controller.intent.merging import Intent
+from controller.planning.deployment import Deployment
+from controller.service import NotFoundError, RequestError, UnavailableError
+from controller.values.chains import Obstacle, Placed
+from placement.definitions import Definitions
+from placement.definitions.names import unknown
+from placement.model import Embedding
+
+
+@dataclass(frozen=True, slots=True)
+class Edit:
+    """A request. `make` gives the new intent, and where its chains should be if they can.
+
+    With `needs_asked` it is refused unless the `asked` chains are placed, and with
+    `spares_running` if a running chain would go down.
+    """
+
+    make: Callable[[Deployment], tuple[Intent, Start]]
+    asked: Collection[str] = ()
+    needs_asked: bool = False
+    spares_running: bool = False
+    dry_run: bool = False
+
+    def lacks_asked(self, deployment: Deployment) -> bool:
+        """Whether a chain that was asked for is not placed."""
+        return not all(map(deployment.placement_of, self.asked))
+
+
+def push(new: Definitions, *, dry_run: bool, partial: bool) -> Edit:
+    """Add or replace definitions."""
+
+    def make(current: Deployment) -> tuple[Intent, Start]:
+        return current.intent.with_pushed(new), {}
+
+    return Edit(make, dict.fromkeys(new.chains), not partial, not partial, dry_run)
+
+
+def delete(names: Sequence[str], *, dry_run: bool) -> Edit:
+    """Remove pushed chains."""
+
+    def make(current: Deployment) -> tuple[Intent, Start]:
+        intent = current.intent
+        for name in names:
+            if name in intent.files.chains:
+                raise RequestError(f"chain {name} comes from a followed file; remove it there")
+            if name not in intent.chains:
+                raise NotFoundError(unknown("chain", name, intent.chains))
+        return intent.without_chains(names), {}
+
+    return Edit(make, dry_run=dry_run)
+
+
+def reload(files: Definitions) -> Edit:
+    """Take the files' new text. A new chain that does not fit is kept as rejected."""
+    return Edit(lambda current: (current.intent.with_files(files), {}), spares_running=True)
+
+
+def move(seen: Deployment, embeddings: Mapping[str, Embedding], *, dry_run: bool) -> Edit:
+    """Move chains to the `embeddings` that were found for the placement in `seen`."""
+
+    def make(current: Deployment) -> tuple[Intent, Start]:
+        changed = current.chains.differences(seen.chains)
+        moved = any(current.placement_of(name) != seen.placement_of(name) for name in changed)
+        if moved or current.view.network != seen.view.network:
+            raise UnavailableError("the chains or the network changed while solving; try again")
+        start = {
+            name: Placed(old.chain, embedding)
+            for name, embedding in embeddings.items()
+            if (old := current.placement_of(name)) and old.embedding != embedding
+        }
+        return current.intent, start
+
+    return Edit(make, spares_running=True, dry_run=dry_run)
+
+
+def lost_chains(before: Deployment, after: Deployment) -> dict[str, Obstacle]:
+    """The chains that ran before and are still defined, but are no longer placed."""
+    plans = ((name, after.chains.get(name)) for name in after.chains.differences(before.chains))
+    return {n: p.obstacle for n, p in plans if p and p.obstacle and before.placement_of(n)}

@@ -1,0 +1,111 @@
+"""Runs the store beside the control loop. Requests wait for it, and repairs do not."""
+
+from collections.abc import Callable, Generator
+from concurrent.futures import Executor, Future
+from typing import Any
+
+from controller.discovery.topology import Topology
+from controller.planning.deployment import Deployment
+from controller.rules.numbering import NAT_ADDRESSES, Numbering
+from controller.store.state import Store, StoreError
+from controller.vnf.inventory import Inventory
+
+_RETRY_SECONDS = 1.0
+_SLOW_SECONDS = 5.0
+
+
+class Saver:
+    """Keeps the store up to date, one save at a time. `failure` says why it is not, if so."""
+
+    def __init__(
+        self,
+        store: Store,
+        worker: Executor,
+        wake: Callable[[], None],
+        topology: Topology,
+        numbering: Numbering,
+        inventory: Inventory,
+    ) -> None:
+        self.failure: str | None = None
+        self.stalled = False
+        self._store, self._worker, self._wake = store, worker, wake
+        self._topology, self._numbering, self._inventory = topology, numbering, inventory
+        self._saving: Future[None] | None = None
+        self._started = 0
+        self._started_at = self._retry_at = 0.0
+        self._subject: object = None
+        self._reserved = False
+        self._dumped: tuple[int, dict[str, Any]] = -1, {}
+
+    @property
+    def busy(self) -> bool:
+        """Whether a save is under way."""
+        return self._saving is not None
+
+    def advance(self, deployment: Deployment, now: float) -> None:
+        """Take up the result of a save, and start the next if anything is unsaved."""
+        if self._saving and self._saving.done():
+            error, self._saving, self.stalled = self._saving.exception(), None, False
+            self.failure = _cause(error) if error else None
+            if error:
+                self._subject, self._retry_at = None, now + _RETRY_SECONDS
+        elif self._saving and now > self._started_at + _SLOW_SECONDS:
+            self.stalled, self.failure = True, f"a save has taken over {_SLOW_SECONDS:g} s so far"
+        if not (self._saving or self._reserved) and self._is_due(deployment, now):
+            self._start(deployment, now)
+
+    def save_ahead(
+        self, candidate: Deployment, clock: Callable[[], float]
+    ) -> Generator[None, None, None]:
+        """Save a deployment that is not yet in force, or raise StoreError.
+
+        The caller must put it in force at once, or the next save undoes it.
+        """
+        self._reserved = True
+        try:
+            while self._saving:
+                if self.stalled:
+                    raise StoreError(self.failure)
+                yield
+            saving = self._start(candidate, clock())
+            while not saving.done():
+                yield
+        finally:
+            self._reserved = False
+        if error := saving.exception():
+            raise StoreError(_cause(error)) from error
+
+    def catch_up(self, deployment: Deployment, now: float) -> Generator[None, None, None]:
+        """Wait until the state as it is now has been saved, or saving has failed."""
+        needed = self._started + self._is_due(deployment, now)
+        while self._started - self.busy < needed and not self.failure:
+            yield
+
+    def _is_due(self, deployment: Deployment, now: float) -> bool:
+        unsaved = self._numbering.changed or self._subject != self._subject_of(deployment)
+        return unsaved and now >= self._retry_at
+
+    def _subject_of(self, deployment: Deployment) -> object:
+        return (
+            deployment,
+            self._topology.version,
+            self._inventory.specs.keys() - deployment.loads.instances.keys(),
+        )
+
+    def _start(self, deployment: Deployment, now: float) -> Future[None]:
+        numbering, topology = self._numbering, self._topology
+        if self._dumped[0] != topology.version:
+            self._dumped = topology.version, topology.dump()
+        slots = (numbering.numbers[n] for n in numbering.unused if n.space == NAT_ADDRESSES)
+        leaving = self._inventory.dump_leaving(deployment, slots)
+        notes = {"topology": self._dumped[1], "leaving": leaving}
+        self._subject, self._started_at = self._subject_of(deployment), now
+        self._started += 1
+        changes = numbering.take_changes()
+        self._saving = self._worker.submit(self._store.save, deployment, changes, notes)
+        self._saving.add_done_callback(lambda _: self._wake())
+        return self._saving
+
+
+def _cause(error: BaseException) -> str:
+    return str(error) if isinstance(error, StoreError) else f"saving failed: {error!r}"

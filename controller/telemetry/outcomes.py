@@ -1,0 +1,79 @@
+"""What a request did to each chain, from the deployments before and after it."""
+
+from collections.abc import Callable, Collection
+from functools import cache
+from typing import Literal, NamedTuple
+
+from controller.planning.deployment import Deployment
+from controller.status import Change, Outcome
+from controller.telemetry.reporting import chain_status
+from controller.telemetry.snapshot import Snapshot
+from controller.values.chains import ChainPlan
+from controller.values.instances import Connection, InstanceId
+
+Connections = Callable[[InstanceId], list[Connection]]
+
+
+class Result(NamedTuple):
+    """How a request ended. `after` is what it would have led to, if it was not `applied`.
+
+    `earlier` and `later` are the snapshots round it. `seconds` went on solving, on waiting for
+    instances, and on installing.
+    """
+
+    ok: bool
+    applied: bool
+    asked: Collection[str]
+    earlier: Snapshot
+    after: Deployment
+    later: Snapshot
+    seconds: tuple[float, float, float]
+
+
+def describe(result: Result, connections: Connections) -> Outcome:
+    """The answer to a request. Not for the loop's thread: reading connections is slow."""
+    before, after = result.earlier.deployment, result.after
+    tracked, changes = cache(connections), []
+    touched = after.chains.differences(before.chains)
+    touched.sort(key=lambda name: "" if name in after.chains else name)
+    for name in dict.fromkeys((*result.asked, *touched)):
+        old, new = before.chains.get(name), after.chains.get(name)
+        action = _action(old, new)
+        if action != "unchanged" or name in result.asked:
+            status = chain_status(result.later, after, name) if new else None
+            nodes = old.placed.embedding.nodes if old and old.placed else ()
+            broken = _broken(old, new, result.earlier, tracked) if old and new else ()
+            changes.append(Change(name, action, status, nodes, broken))
+    nodes_used = before.active_nodes, after.active_nodes
+    return Outcome(result.ok, result.applied, tuple(changes), *nodes_used, *result.seconds)
+
+
+def _action(
+    old: ChainPlan | None, new: ChainPlan | None
+) -> Literal["add", "edit", "move", "delete", "unchanged"]:
+    if old is None or new is None:
+        return "add" if old is None else "delete"
+    if (old.demand.definition, old.demand.chain) != (new.demand.definition, new.demand.chain):
+        return "edit"
+    return "unchanged" if old.placed == new.placed else "move"
+
+
+def _broken(
+    old: ChainPlan, new: ChainPlan, earlier: Snapshot, tracked: Connections
+) -> tuple[str, ...]:
+    """The chain's open connections, if a NAT that holds them is left behind."""
+    nats, served = _nats(old), earlier.served.get(old.demand.chain.name)
+    if not (nats and served) or nats == _nats(new):
+        return ()
+    # The first NAT sees the clients' own addresses.
+    slot = next(filter(None, served.compiled.slots), None)
+    return tuple(
+        f"{each.protocol} {each.source} -> {each.destination}"
+        for each in tracked(nats[0])
+        if each.slot == slot
+    )
+
+
+def _nats(plan: ChainPlan) -> list[InstanceId]:
+    visits = plan.placed.instances if plan.placed else []
+    return [visit for visit in visits if visit.vnf in plan.demand.nats]

@@ -1,0 +1,84 @@
+"""Which packets a chain claims, and whether two claims overlap."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from ipaddress import IPv4Network, IPv6Network
+from socket import IPPROTO_ICMP, IPPROTO_ICMPV6
+
+Prefix = IPv4Network | IPv6Network
+PortRange = tuple[int, int]
+
+MAX_PRIORITY_LEVELS = 30  # what specificity leaves of OpenFlow's 16 bits
+
+
+class Standing(IntEnum):
+    """Orders claims that are otherwise equal."""
+
+    GUESS = 0  # an unmarked reply, taken by a chain that matches on DSCP
+    LOSER = 1  # lost a tie or lacks an end, and drops only what the others leave
+    OWNER = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    """A set of IP packets. A field of None takes every value."""
+
+    version: int | None = None
+    src: Prefix | None = None
+    dst: Prefix | None = None
+    protocol: int | None = None
+    src_port: PortRange | None = None
+    dst_port: PortRange | None = None
+    dscp: int | None = None
+    src_mac: str | None = None
+    dst_mac: str | None = None
+
+    @property
+    def versions(self) -> tuple[int, ...]:
+        """The IP versions that it takes."""
+        return (self.version,) if self.version else (4, 6)
+
+    @property
+    def specificity(self) -> int:
+        """One for each prefix bit and small field, up to 17 for a port range, 32 for a MAC."""
+        bits = sum(network.prefixlen for network in (self.src, self.dst) if network is not None)
+        ranges = [ports for ports in (self.src_port, self.dst_port) if ports]
+        bits += sum(17 - (high - low).bit_length() for low, high in ranges)
+        bits += 32 * sum(mac is not None for mac in (self.src_mac, self.dst_mac))
+        return bits + sum(value is not None for value in (self.version, self.protocol, self.dscp))
+
+    def replies(self) -> "Claim":
+        """The packets that answer these."""
+        ports, macs = (self.dst_port, self.src_port), (self.dst_mac, self.src_mac)
+        return Claim(self.version, self.dst, self.src, self.protocol, *ports, self.dscp, *macs)
+
+    def unmarked(self) -> "Claim":
+        """The same packets, whatever their DSCP."""
+        return replace(self, dscp=None)
+
+    def overlaps(self, other: "Claim") -> bool:
+        """Whether some packet is in both."""
+        protocols = self.protocol, other.protocol
+        return (
+            _ranges_meet(self.dst_port, other.dst_port)
+            and _ranges_meet(self.src_port, other.src_port)
+            and (_values_meet(*protocols) or {*protocols} == {IPPROTO_ICMP, IPPROTO_ICMPV6})
+            and _values_meet(self.dscp, other.dscp)
+            and _values_meet(self.version, other.version)
+            and _values_meet(self.src_mac, other.src_mac)
+            and _values_meet(self.dst_mac, other.dst_mac)
+            and _prefixes_meet(self.src, other.src)
+            and _prefixes_meet(self.dst, other.dst)
+        )
+
+
+def _values_meet(one: object, other: object) -> bool:
+    return one is None or other is None or one == other
+
+
+def _ranges_meet(one: PortRange | None, other: PortRange | None) -> bool:
+    return one is None or other is None or (one[0] <= other[1] and other[0] <= one[1])
+
+
+def _prefixes_meet(one: Prefix | None, other: Prefix | None) -> bool:
+    return one is None or other is None or one.overlaps(other)
