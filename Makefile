@@ -31,11 +31,12 @@ test-lab: ## Run the tests with real switches
 	@deploy/setup.sh test
 	$(AS_ROOT) $(PYTEST) $(ROOT_PYTEST_OPTIONS) mininet_tests $(ARGS)
 
-lint: ## Check style, formatting and types
+lint: ## Check style, formatting, types and the direction of imports
 	@deploy/setup.sh lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: ## Measure placement and the controller
 	@deploy/setup.sh bench
