@@ -43,6 +43,10 @@ class Installation:
         busy = not (self.compiler.complete and self.reconciler.idle) or self.inventory.starting
         return not busy and not (self.at_rest and self.draining)  # that may make room
 
+    def working(self, now: float) -> bool:
+        """Whether rules are being compiled, or taken by switches that keep up."""
+        return not self.compiler.complete or self.reconciler.backlog(now) > 0
+
     def unconfirmed_chains(self) -> frozenset[str]:
         """The chains whose rules the switches do not all hold."""
         keys = (*self.compiler.outdated(), *self.reconciler.unconfirmed)

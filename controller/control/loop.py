@@ -183,6 +183,8 @@ class Loop:
         if convergence.fail_chains(installation.failed_chains(convergence.deployment), now):
             self._wake()
         installation.send(now, undecided=convergence.undecided)
+        if installation.working(now):
+            self._poller.round_trips.busy_at = self._clock()
         # A new host's ARP waits for its rules, so that its first ping is not lost.
         if not self.explorer.holding:
             self._holding_since = now

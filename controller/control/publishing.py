@@ -17,6 +17,7 @@ from controller.telemetry.probes import Measurement
 from controller.telemetry.reporting import is_in_force
 from controller.telemetry.snapshot import LinkState, Snapshot, Wiring
 from controller.telemetry.tally import Tally
+from controller.values.versioned import Versioned
 
 _WIRING_SECONDS = 0.2  # measured latencies change without a new version of the topology
 
@@ -41,7 +42,7 @@ class Publisher:
     def publish(
         self,
         traffic: TrafficTotals,
-        measurements: Mapping[str, Measurement],
+        measurements: Versioned[str, Measurement],
         errors: Mapping[str, str],
         now: float,
         *,

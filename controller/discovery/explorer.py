@@ -147,7 +147,8 @@ class Explorer:
         if end not in topology.links.leaving:
             self._due[end] = 0.0  # look for the way back at once
         seconds = event.time - stamp.sent - trips.overhead(origin.dpid, end.dpid)
-        sample = Sample(round(seconds * 1e9), round(trips.noise(origin.dpid, end.dpid) * 1e9))
+        noise = trips.noise(origin.dpid, end.dpid)
+        sample = Sample(round(seconds * 1e9), round(noise * 1e9), stamp.sent <= trips.busy_at)
         topology.note(topology.links.hear(origin, end, sample, event.time))
         topology.unset_edge(origin)
         topology.unset_edge(end)

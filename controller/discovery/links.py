@@ -1,5 +1,6 @@
 """Links, as LLDP shows them: which work, and how long they take."""
 
+import statistics
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,10 +21,14 @@ _CALM_SECONDS = 60.0
 
 
 class Sample(NamedTuple):
-    """One measurement of a link. A difference within `noise_ns` may be the control channel's."""
+    """One measurement of a link. A difference within `noise_ns` may be the control channel's.
+
+    One that was `disturbed` by rules being installed shows only that the link is no slower.
+    """
 
     latency_ns: int
     noise_ns: int
+    disturbed: bool = False
 
 
 @dataclass(slots=True)
@@ -49,19 +54,25 @@ class Direction:
 
     def measure(self, sample: Sample) -> bool:
         """Take a sample; True if the figure to plan with changed."""
-        self.samples.append(max(0, round(sample.latency_ns / _RESOLUTION_NS) * _RESOLUTION_NS))
-        least, most, planned = min(self.samples), max(self.samples), self.latency_ns
-        margin = max(_SMALLEST_CHANGE_NS, planned * _SMALLEST_CHANGE_RATIO, sample.noise_ns)
+        latency_ns = max(0, round(sample.latency_ns / _RESOLUTION_NS) * _RESOLUTION_NS)
+        if sample.disturbed and latency_ns >= self.latency_ns:
+            return False
+        self.samples.append(latency_ns)
+        least, planned = min(self.samples), self.latency_ns
+        change = max(_SMALLEST_CHANGE_NS, planned * _SMALLEST_CHANGE_RATIO)
         if self.provisional:
             self.provisional = len(self.samples) < SAMPLES
             # While switches are busy starting, a first sample may be nothing but their queue.
             latest = list(self.samples)[-_AGREEING_SAMPLES:]
             agree = len(latest) == _AGREEING_SAMPLES and max(latest) <= least * _AGREEMENT_RATIO
-            trusted = least > sample.noise_ns or agree
+            trusted = least < planned or least > sample.noise_ns or agree
             if trusted and (len(self.samples) == 1 or abs(least - planned) >= _NEGLIGIBLE_NS):
                 self.latency_ns = least
-        elif len(self.samples) == SAMPLES and (least > planned + margin or most < planned - margin):
-            self.latency_ns = least
+        elif len(self.samples) == SAMPLES:
+            # Noise only ever adds, so it cannot be why a link looks quicker.
+            quicker = statistics.median(self.samples) < planned - change
+            if quicker or least > planned + max(change, sample.noise_ns):
+                self.latency_ns = least
         return self.latency_ns != planned
 
     def fail(self, now: float) -> bool:

@@ -1,5 +1,6 @@
 """How long the control channels take, which every latency measured through them includes."""
 
+import math
 from collections import defaultdict, deque
 
 _SAMPLES = 8
@@ -8,9 +9,10 @@ _WAITS_PER_FRAME = 4
 
 
 class RoundTrips:
-    """The latest echo times of each switch."""
+    """The latest echo times of each switch, and when rules were last being installed."""
 
     def __init__(self) -> None:
+        self.busy_at = -math.inf
         self._seconds: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
 
     def __contains__(self, dpid: int) -> bool:

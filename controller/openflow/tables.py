@@ -292,8 +292,10 @@ class Tables:
                 yield entry, Modification("replace", drop)
 
     def _set_wanted(self, entry: Entry, rule: Rule | None) -> None:
-        self._unschedule(entry)
-        self._draining.pop(entry, None)
+        for places in (self._first, self._queue, self._draining, self.refused):
+            places.pop(entry, None)
+        self._ordered.discard(entry)
+        self._classifiers.discard(entry)
         if entry in self._obsolete:
             self._obsolete.remove(entry)
             self._shadows = None
@@ -305,15 +307,10 @@ class Tables:
         self.flow_count += isinstance(rule, Flow) - isinstance(entry.held, Flow)
         entry.held = entry.wanted if rule is entry.wanted or rule == entry.wanted else rule
 
-    def _unschedule(self, entry: Entry) -> None:
+    def _arrived(self, entry: Entry) -> None:
         self._first.pop(entry, None)
-        self._queue.pop(entry, None)
-        self.refused.pop(entry, None)
         self._ordered.discard(entry)
         self._classifiers.discard(entry)
-
-    def _arrived(self, entry: Entry) -> None:
-        self._unschedule(entry)
         for waiter in entry.waiters or ():
             waiter.lacking -= 1
         entry.waiters = None

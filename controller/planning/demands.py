@@ -48,8 +48,10 @@ class Resolver:
             if old_levels.get(priority) != levels[priority]:
                 names |= dict.fromkeys(chains)
         names |= dict.fromkeys(self._concerned(base, intent, view))
+        shared = intent.shared
+        nats = frozenset(vnf for vnf in shared.vnf_names if shared.vnf(vnf).kind == "nat")
         return {
-            name: resolve(definition, intent.shared, view, levels[definition.priority])
+            name: resolve(definition, shared, view, levels[definition.priority], nats)
             if (definition := intent.chains.get(name))
             else None
             for name in names
@@ -94,7 +96,11 @@ def _common_ground(intent: Intent, view: NetworkView) -> object:
 
 
 def resolve(
-    definition: ChainDefinition, definitions: Definitions, view: NetworkView, level: int
+    definition: ChainDefinition,
+    definitions: Definitions,
+    view: NetworkView,
+    level: int,
+    nats: frozenset[str],
 ) -> Demand:
     """Find a chain's ends and its traffic, and what keeps it out wherever it might go."""
     written = definition.source, definition.target
@@ -121,8 +127,6 @@ def resolve(
                 obstacle = Obstacle("rejected", "definition", reason)
     standing = Standing.LOSER if None in (source.dpid, target.dpid) else Standing.OWNER
     level = min(level, MAX_PRIORITY_LEVELS - 1)
-    known = definitions.vnf_names
-    nats = tuple(vnf for vnf in chain.vnfs if vnf in known and definitions.vnf(vnf).kind == "nat")
     return Demand(definition, chain, source, target, claim, obstacle, level, standing, nats)
 
 

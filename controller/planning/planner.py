@@ -146,7 +146,8 @@ class _Round:
         }
 
         def unjudged(name: str) -> Demand:
-            return resolve(intent.chains[name], intent.shared, self._view, known[name].demand.level)
+            old = known[name].demand
+            return resolve(old.definition, intent.shared, self._view, old.level, old.nats)
 
         def is_incumbent(name: str) -> bool:
             obstacle = known[name].obstacle if name in known else None

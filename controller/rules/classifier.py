@@ -1,6 +1,8 @@
 """The classifier's matches and priorities: how claims become flows, and which flows overlap."""
 
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable
+from functools import lru_cache
 from itertools import product
 
 from controller.rules.flows import (
@@ -9,14 +11,15 @@ from controller.rules.flows import (
     ICMPV6,
     IPV6_FRAGMENT,
     PORT_PROTOCOLS,
+    Fields,
     FieldValue,
     Flow,
+    fields,
     prefix,
     value_and_mask,
 )
 from controller.values.claims import Claim, PortRange, Standing
 
-Match = dict[str, FieldValue]
 _Names = tuple[str, ...]
 _Lookup = dict[tuple[FieldValue, ...], list[Flow]]
 
@@ -24,26 +27,23 @@ _ALL_PORTS = 0x10000
 _SPECIFICITIES = 360  # more than a claim with every field at its narrowest can score
 
 
-def matches(claim: Claim) -> Iterator[Match]:
-    """OpenFlow matches that together take exactly the claim's packets."""
-    name = PORT_PROTOCOLS.get(claim.protocol or 0)
-    sources = _port_matches(f"{name}_src", claim.src_port)
-    destinations = _port_matches(f"{name}_dst", claim.dst_port)
-    for version, source, destination in product(claim.versions, sources, destinations):
-        yield _network_match(claim, version) | source | destination
+def matches(claim: Claim, towards: int | None = None) -> list[Fields]:
+    """OpenFlow matches that together take exactly the claim's packets.
+
+    With `towards`, only those whose destination is at that switch.
+    """
+    sources = _port_matches(claim.protocol, "src", claim.src_port)
+    destinations = _port_matches(claim.protocol, "dst", claim.dst_port)
+    networks = _network_matches(_without_ports(claim), towards)
+    return [tuple(sorted(n + s + d)) for n, s, d in product(networks, sources, destinations)]
 
 
-def fragment_matches(claim: Claim) -> Iterator[Match]:
+def fragment_matches(claim: Claim, towards: int | None = None) -> tuple[Fields, ...]:
     """Fragments that may be the claim's packets, but hide the field that would tell.
 
     A switch reads a fragment's ports as zero, and a later IPv6 fragment's protocol as 44.
     """
-    for version in claim.versions:
-        if claim.src_port or claim.dst_port:
-            name = PORT_PROTOCOLS[claim.protocol or 0]
-            yield _network_match(claim, version) | {f"{name}_src": 0, f"{name}_dst": 0}
-        if version == 6 and claim.protocol not in (None, IPV6_FRAGMENT):
-            yield _network_match(claim, version) | {"ip_proto": IPV6_FRAGMENT}
+    return _fragment_matches(_without_ports(claim), bool(claim.src_port or claim.dst_port), towards)
 
 
 def rule_priority(level: int, claim: Claim, standing: Standing, *, reply: bool) -> int:
@@ -86,7 +86,7 @@ class FlowIndex:
         return False
 
 
-def _exact_fields(flow: Flow) -> Match:
+def _exact_fields(flow: Flow) -> dict[str, FieldValue]:
     return {name: value for name, value in flow.match if not isinstance(value, tuple)}
 
 
@@ -100,25 +100,54 @@ def _share_a_packet(one: Flow, other: Flow) -> bool:
     return True
 
 
-def _network_match(claim: Claim, version: int) -> Match:
-    match: Match = {"eth_type": ETH_TYPES[version]}
-    for end, network in (("src", claim.src), ("dst", claim.dst)):
-        if network is not None and network.prefixlen:
-            match[f"ipv{version}_{end}"] = prefix(network)
-    if claim.protocol is not None:
-        match["ip_proto"] = ICMPV6 if (claim.protocol, version) == (ICMP, 6) else claim.protocol
-    others = ("ip_dscp", claim.dscp), ("eth_src", claim.src_mac), ("eth_dst", claim.dst_mac)
-    return match | {name: value for name, value in others if value is not None}
+def _without_ports(claim: Claim) -> Claim:
+    """Many chains differ in their ports alone, and can share the rest of the work."""
+    version, src, dst, protocol, _, _, dscp, src_mac, dst_mac = claim
+    return Claim(version, src, dst, protocol, None, None, dscp, src_mac, dst_mac)
 
 
-def _port_matches(field: str, ports: PortRange | None) -> list[Match]:
+@lru_cache(maxsize=1024)
+def _fragment_matches(claim: Claim, has_ports: bool, towards: int | None) -> tuple[Fields, ...]:
+    found = []
+    for version, network in zip(claim.versions, _network_matches(claim, towards), strict=True):
+        match = dict(network)
+        if has_ports:
+            name = PORT_PROTOCOLS[claim.protocol or 0]
+            found.append(fields(**match | {f"{name}_src": 0, f"{name}_dst": 0}))
+        if version == 6 and claim.protocol not in (None, IPV6_FRAGMENT):
+            found.append(fields(**match | {"ip_proto": IPV6_FRAGMENT}))
+    return tuple(found)
+
+
+@lru_cache(maxsize=1024)
+def _network_matches(claim: Claim, towards: int | None) -> tuple[Fields, ...]:
+    """One for each IP version."""
+    found = []
+    for version in claim.versions:
+        match: dict[str, FieldValue | None] = {
+            "eth_type": ETH_TYPES[version],
+            "eth_src": claim.src_mac,
+            "eth_dst": claim.dst_mac,
+            "ip_proto": ICMPV6 if (claim.protocol, version) == (ICMP, 6) else claim.protocol,
+            "ip_dscp": claim.dscp,
+            "metadata": towards,
+        }
+        for end, network in (("src", claim.src), ("dst", claim.dst)):
+            match[f"ipv{version}_{end}"] = (
+                prefix(network) if network and network.prefixlen else None
+            )
+        found.append(fields(**{name: value for name, value in match.items() if value is not None}))
+    return tuple(found)
+
+
+def _port_matches(protocol: int | None, end: str, ports: PortRange | None) -> list[Fields]:
     """Cover a range with aligned blocks, since a switch can only mask."""
     if ports is None or ports == (0, _ALL_PORTS - 1):
-        return [{}]
-    low, high = ports
-    blocks: list[Match] = []
+        return [()]
+    field, (low, high) = sys.intern(f"{PORT_PROTOCOLS[protocol or 0]}_{end}"), ports
+    blocks: list[Fields] = []
     while low <= high:
         size = min(low & -low or _ALL_PORTS, 1 << (high - low + 1).bit_length() - 1)
-        blocks.append({field: low if size == 1 else (low, _ALL_PORTS - size)})
+        blocks.append(((field, low if size == 1 else (low, _ALL_PORTS - size)),))
         low += size
     return blocks

@@ -31,9 +31,9 @@ class Served(NamedTuple):
 
     def slots(self) -> Iterator[tuple[int, InstanceId]]:
         """The chain's NAT slots, each with its instance."""
-        if self.plan.placed and self.plan.demand.nats:
-            visits = zip(self.compiled.slots, self.plan.placed.instances, strict=True)
-            yield from ((slot, instance) for slot, instance in visits if slot)
+        for index, slot in enumerate(self.compiled.slots):
+            if slot and (placed := self.plan.placed):
+                yield slot, InstanceId(placed.chain.vnfs[index], placed.embedding.nodes[index])
 
 
 class Compiler:

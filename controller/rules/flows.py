@@ -5,7 +5,7 @@ between two sets of rules is all that reconciling needs.
 """
 
 from functools import lru_cache
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
+from ipaddress import IPv4Network, IPv6Network, ip_address
 from typing import Literal, NamedTuple
 
 FieldValue = int | str | tuple[int, int] | tuple[str, str]  # a pair is a value and its mask
@@ -100,10 +100,11 @@ def _shared(pair: tuple[str, FieldValue]) -> tuple[str, FieldValue]:
     return pair
 
 
-def sent_to(address: IPv4Address | IPv6Address) -> Fields:
-    """The match for packets to an address."""
-    return fields(
-        eth_type=ETH_TYPES[address.version], **{f"ipv{address.version}_dst": str(address)}
+def sent_to(version: int, address: str) -> Fields:
+    """The match for packets to an IP address."""
+    return _shared(("eth_type", ETH_TYPES[version])), (
+        "ipv4_dst" if version == 4 else "ipv6_dst",
+        address,
     )
 
 

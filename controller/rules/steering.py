@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from controller.rules.classifier import Match, fragment_matches, matches, rule_priority
+from controller.rules.classifier import fragment_matches, matches, rule_priority
 from controller.rules.flows import (
     ARP,
+    Action,
     Actions,
     Fields,
     Flow,
@@ -25,7 +26,7 @@ from controller.rules.switching import POLICING_METERS
 from controller.rules.tags import GATEWAY_MAC, MAX_ROUTE, NatPool, ServiceTag, slot_mac
 from controller.rules.transport import Hop, enter_path
 from controller.values.claims import Standing
-from controller.values.network import Address, Path
+from controller.values.network import Path
 
 _ROUTES = range(1, MAX_ROUTE + 1)
 _HIGHEST_RATE_KILOBITS = 2**32 - 1
@@ -73,8 +74,8 @@ def closed_rules(chain: Steering) -> Iterator[Rule]:
             yield from _classifier_rules(chain, reply, step, cookie)
 
 
-def public_addresses(slots: Sequence[int], pool: NatPool) -> tuple[Address, ...]:
-    """The source addresses that the server sees: those of the chain's last NAT."""
+def public_addresses(slots: Sequence[int], pool: NatPool) -> tuple[str, ...]:
+    """The IPv4 and the IPv6 address that the server sees: those of the chain's last NAT."""
     used = [slot for slot in slots if slot]
     return pool.addresses(used[-1]) if used else ()
 
@@ -86,25 +87,22 @@ def _classifier_rules(
     if reply and chain.claim.dscp is not None and chain.standing == Standing.OWNER:
         # Few servers echo DSCP. A match that a rival has too stays the rival's.
         claims.append((chain.claim.replies().unmarked(), Standing.GUESS))
-    taken = [match for rival in chain.reply_rivals for match in matches(rival.replies())]
-    far_end = chain.source if reply else chain.target
-    towards: Match = {} if far_end is None else {"metadata": far_end}
-    table, switches = Table.CLASSIFIER, chain.targets if reply else chain.sources
+    towards, switches = (chain.source, chain.targets) if reply else (chain.target, chain.sources)
+    taken = [match for rival in chain.reply_rivals for match in matches(rival.replies(), towards)]
     for claim, standing in claims:
         priority = rule_priority(chain.level, claim, standing, reply=reply)
-        for match in matches(claim):
+        for match in matches(claim, towards):
             if standing != Standing.GUESS or match not in taken:
-                packets = fields(**match, **towards)
                 for dpid in switches:
-                    yield Flow(dpid, table, priority, packets, *step, None, meter, cookie)
-        for match in fragment_matches(claim) if step.goto != Table.FORWARDING else ():
+                    yield Flow(dpid, Table.CLASSIFIER, priority, match, *step, None, meter, cookie)
+        if step.goto != Table.FORWARDING:
             for dpid in switches:
-                yield _drop_rule(dpid, priority, fields(**match, **towards))
+                yield from _drop_rules(dpid, priority, fragment_matches(claim, towards))
 
 
 @lru_cache(maxsize=4096)  # chains share these
-def _drop_rule(dpid: int, priority: int, match: Fields) -> Rule:
-    return flow(dpid, Table.CLASSIFIER, priority, match)
+def _drop_rules(dpid: int, priority: int, packets: tuple[Fields, ...]) -> list[Rule]:
+    return [flow(dpid, Table.CLASSIFIER, priority, match) for match in packets]
 
 
 @lru_cache(maxsize=4096)
@@ -116,8 +114,13 @@ def _way(legs: tuple[Path, ...]) -> tuple[frozenset[int], tuple[PartKey, ...]]:
 
 
 @lru_cache(maxsize=4096)
-def _instance_port_rule(dpid: int, port: int) -> Rule:
+def _instance_port_rule(dpid: int, port: int) -> Flow:
     return flow(dpid, Table.PORTS, 3, fields(in_port=port), goto=Table.EXITS)
+
+
+@lru_cache(maxsize=8)  # for the replies, which come next
+def _to_slot(slot: int) -> Action:
+    return set_field("eth_dst", slot_mac(slot))
 
 
 class _RouteCompiler:
@@ -162,30 +165,25 @@ class _RouteCompiler:
 
     def _walk(self, visits: Sequence[tuple[Stop, int]], legs: Sequence[Path], reply: bool) -> Step:
         """Add the rules of one direction, and return the step that starts it."""
-        tags = [ServiceTag(self._tag, reply, position).mac for position in range(len(visits))]
-        steps = []
-        for position, leg in enumerate(legs):
-            remote = len(leg) > 1
-            onward = enter_path(leg, self._numbering) if remote else ()
-            if position == len(visits):
-                finish = (_LEAVE_CHAIN, *onward)
-                steps.append(Step(finish, None if remote else Table.DELIVERY))
-                continue
-            stop, slot = visits[position]
-            enter: Actions = (output(stop.inside),)
-            if slot:
-                enter = (set_field("eth_dst", slot_mac(slot)), *enter)
-            if remote:
-                arriving = fields(eth_src=tags[position])
-                self._rules.append(flow(stop.dpid, Table.ARRIVALS, 2, arriving, enter))
-            steps.append(Step((set_field("eth_src", tags[position]), *(onward or enter))))
-        for (stop, _), tag, step in zip(visits, tags, steps[1:], strict=True):
-            leaving = fields(in_port=stop.outside, eth_src=tag)
-            self._rules.append(
-                flow(stop.dpid, Table.EXITS, 1, leaving, step.actions, goto=step.goto)
+        # From the end backwards, as each instance's way out is the step to the next.
+        last = self._onward(legs[-1])
+        actions, goto = (_LEAVE_CHAIN, *last), None if last else Table.DELIVERY
+        for position in reversed(range(len(visits))):
+            (_, dpid, inside, outside, _), slot = visits[position]
+            tag = ServiceTag(self._tag, reply, position).mac
+            tagged, admit = ("eth_src", tag), _instance_port_rule(dpid, outside)
+            self._rules += (
+                admit,
+                flow(dpid, Table.EXITS, 1, (tagged, *admit.match), actions, goto=goto),
             )
-            self._rules.append(_instance_port_rule(stop.dpid, stop.outside))
-        return steps[0]
+            enter = (_to_slot(slot), output(inside)) if slot else (output(inside),)
+            if onward := self._onward(legs[position]):
+                self._rules.append(flow(dpid, Table.ARRIVALS, 2, (tagged,), enter))
+            actions, goto = (set_field("eth_src", tag), *(onward or enter)), None
+        return Step(actions, goto)
+
+    def _onward(self, leg: Path) -> Actions:
+        return enter_path(leg, self._numbering) if len(leg) > 1 else ()
 
     def _steer_replies(self, entry: Step, slots: tuple[int, ...]) -> None:
         dpid = self._ends[1]
@@ -193,20 +191,18 @@ class _RouteCompiler:
         meter = self._meter(1)
         if self._chain.symmetric:
             self._rules += _classifier_rules(self._chain, True, entry, cookie, meter)
-        for address in public_addresses(slots, self._pool):
-            if address.version not in self._chain.claim.versions:
-                continue
-            table, match = Table.NAT_REPLIES, sent_to(address)
+        addresses, table = public_addresses(slots, self._pool), Table.NAT_REPLIES
+        for version in self._chain.claim.versions if addresses else ():
+            address = addresses[version == 6]
+            match = sent_to(version, address)
             self._rules.append(
                 flow(dpid, table, 1, match, entry.actions, meter=meter, cookie=cookie)
             )
-            if address.version == 4:
+            if version == 4:
                 # The switch answers ARP itself, so that NAT outlives the controller.
-                question = fields(eth_type=ARP, arp_op=1, arp_tpa=str(address))
-                answer = (*_ANSWER_ARP, set_field("arp_spa", str(address)))
-                self._rules.append(
-                    flow(dpid, Table.NAT_REPLIES, 1, question, answer, goto=Table.DELIVERY)
-                )
+                question = fields(eth_type=ARP, arp_op=1, arp_tpa=address)
+                answer = (*_ANSWER_ARP, set_field("arp_spa", address))
+                self._rules.append(flow(dpid, table, 1, question, answer, goto=Table.DELIVERY))
 
     def _meter(self, end: int) -> int | None:
         if self._chain.police_bps is None:

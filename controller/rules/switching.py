@@ -88,7 +88,7 @@ def fixed_rules(dpid: int, pool: NatPool) -> Iterator[Rule]:
     yield flow(dpid, Table.TRANSIT, 1, arrived, (POP_VLAN,), goto=Table.ARRIVALS)
     yield flow(dpid, Table.ARRIVALS, 2, fields(eth_src=GATEWAY_MAC), goto=Table.DELIVERY)
     yield flow(dpid, Table.ARRIVALS, 1, fields(eth_src=_ANY_TAG))
-    yield flow(dpid, Table.DELIVERY, 2, sent_to(PROBE_DESTINATION), goto=Table.LEARNING)
+    yield flow(dpid, Table.DELIVERY, 2, sent_to(4, str(PROBE_DESTINATION)), goto=Table.LEARNING)
 
 
 def port_rules(dpid: int, switch: Switch) -> Iterator[Rule]:
@@ -131,7 +131,7 @@ def local_host_rules(host: Host) -> Iterator[Rule]:
     for address in host.addresses:
         text = str(address)
         deliver = (set_field("eth_dst", mac), output(host.port))
-        yield flow(dpid, Table.DELIVERY, 1, sent_to(address), deliver)
+        yield flow(dpid, Table.DELIVERY, 1, sent_to(address.version, text), deliver)
         if address.version == 4:
             known = [fields(eth_src=mac, eth_type=ARP, arp_spa=text)]
         else:

@@ -6,7 +6,8 @@ outside port; replies go the other way.
 """
 
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Network
+from socket import AF_INET6, inet_ntop
 from typing import NamedTuple
 
 TAG_PREFIX = "0e:c1:"
@@ -71,6 +72,8 @@ class NatPool:
         """The indices of the addresses that may be handed out."""
         return range(1, min(self.ipv4.num_addresses, self.ipv6.num_addresses, 2**16) - 1)
 
-    def addresses(self, slot: int) -> tuple[IPv4Address, IPv6Address]:
-        """What a slot translates to."""
-        return self.ipv4[slot], self.ipv6[slot]
+    def addresses(self, slot: int) -> tuple[str, str]:
+        """The IPv4 and the IPv6 address that a slot translates to, as `ipaddress` writes them."""
+        ipv6 = self.ipv6[slot]
+        text = inet_ntop(AF_INET6, ipv6.packed)  # many times faster, and alike but for ::a.b.c.d
+        return str(self.ipv4[slot]), str(ipv6) if "." in text else text

@@ -4,8 +4,9 @@ A VLAN label means "the rest of this path", and is swapped at each hop. Paths th
 share their labels, and a label never changes its meaning, so no update can make a loop.
 """
 
+import sys
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import networkx as nx
@@ -49,7 +50,7 @@ class Hop(NamedTuple):
     @property
     def name(self) -> Name:
         """What its label stands for."""
-        return Name(f"labels of switch {self.path[0]:x}", f"{self.kind} {self.path}")
+        return _label_name(*self)
 
 
 class FloodTree(NamedTuple):
@@ -61,8 +62,17 @@ class FloodTree(NamedTuple):
 
 def enter_path(path: Path, numbering: Numbering) -> Actions:
     """Actions that send a packet from a host or an instance along `path`."""
-    label = numbering.number(Hop("path", path).name, PATH_LABELS)
+    return _enter_group(numbering.number(_label_name("path", path), PATH_LABELS))
+
+
+@cache
+def _enter_group(label: int) -> Actions:
     return PUSH_VLAN, Action("group", GROUP_IDS[label])
+
+
+@lru_cache(maxsize=4096)
+def _label_name(kind: str, path: Path) -> Name:
+    return Name(sys.intern(f"labels of switch {path[0]:x}"), f"{kind} {path}")
 
 
 def without_detour(hop: Part) -> Part:

@@ -9,6 +9,7 @@ from controller.rules.flows import Flow
 from controller.rules.pipeline import Counted, chain_mark, read_cookie
 from controller.status import Traffic
 from controller.values.instances import InstanceId
+from controller.values.versioned import Versioned
 
 NOTHING = Traffic()
 NO_CHAIN_TRAFFIC = (NOTHING,) * len(Counted)
@@ -21,7 +22,7 @@ class TrafficTotals(NamedTuple):
     it, and `sent` is by switch and port.
     """
 
-    chains: Mapping[str, tuple[Traffic, ...]]
+    chains: Versioned[str, tuple[Traffic, ...]]
     instances: Mapping[InstanceId, Traffic]
     sent: Mapping[tuple[int, int], Traffic]
 
@@ -32,7 +33,8 @@ class Accounts:
     def __init__(self) -> None:
         self._last: dict[int, dict[Hashable, Traffic]] = defaultdict(dict)
         self._names: dict[int, str] = {}
-        self._chains: dict[str, tuple[Traffic, ...]] = {}
+        self._chains = Versioned[str, tuple[Traffic, ...]]()
+        self._news: dict[str, tuple[Traffic, ...] | None] = {}
         self._instances: dict[InstanceId, Traffic] = {}
         self._sent: dict[tuple[int, int], Traffic] = {}
         self._totals: TrafficTotals | None = None
@@ -40,9 +42,8 @@ class Accounts:
     def totals(self) -> TrafficTotals:
         """A copy for other threads."""
         if self._totals is None:
-            self._totals = TrafficTotals(
-                dict(self._chains), dict(self._instances), dict(self._sent)
-            )
+            self._chains, self._news = self._chains.updated(self._news), {}
+            self._totals = TrafficTotals(self._chains, dict(self._instances), dict(self._sent))
         return self._totals
 
     def follow_chain(self, name: str, *, exists: bool) -> None:
@@ -51,8 +52,8 @@ class Accounts:
             self._names[chain_mark(name)] = name
             return
         self._names.pop(chain_mark(name), None)
-        if self._chains.pop(name, None):
-            self._totals = None
+        if name in self._chains or name in self._news:
+            self._news[name] = self._totals = None
 
     def record(
         self, counters: Counters, here: Mapping[int, InstanceId], instances: Container[InstanceId]
@@ -79,9 +80,9 @@ class Accounts:
     def _add_flow(self, flow: Flow, reading: Traffic, last: Traffic | None) -> None:
         subject = read_cookie(flow.cookie) if reading != (last or NOTHING) else None
         if subject and (name := self._names.get(subject[0])):
-            totals = list(self._chains.get(name, NO_CHAIN_TRAFFIC))
+            totals = list(self._news.get(name, self._chains.get(name)) or NO_CHAIN_TRAFFIC)
             totals[subject[1] - 1] = _grown(totals[subject[1] - 1], reading, last)
-            self._chains[name], self._totals = tuple(totals), None
+            self._news[name], self._totals = tuple(totals), None
 
 
 def _grown(total: Traffic, reading: Traffic, last: Traffic | None) -> Traffic:

@@ -1,5 +1,6 @@
 """A snapshot as the values of `controller.status`. It runs in the thread that asks."""
 
+import time
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -26,6 +27,7 @@ from placement.definitions import NodeDefinition
 from placement.model import NANOCORES_PER_CORE, NS_PER_MS
 
 _IDLE = NodeCosts()
+_CHAINS_PER_TURN = 8
 
 
 class Reporter:
@@ -33,8 +35,7 @@ class Reporter:
 
     def __init__(self, framework: str) -> None:
         self._framework = framework
-        self._chains: dict[str, tuple[object, ChainStatus]] = {}
-        self._waits: object = None
+        self._last: tuple[Snapshot, dict[str, ChainStatus]] | None = None
 
     def status(self, snapshot: Snapshot, reload: Reload | None) -> Status:
         """Everything that `GET /status` says."""
@@ -53,28 +54,32 @@ class Reporter:
         )
 
     def _all_chains(self, snapshot: Snapshot) -> tuple[ChainStatus, ...]:
-        deployment, known, chains = snapshot.deployment, self._chains, {}
-        if (waits := _waits(deployment)) == self._waits:
-            waits = self._waits  # the same object compares at once
-        everywhere = waits, snapshot.ports, snapshot.broken
-        traffic, pushed = snapshot.traffic.chains, deployment.intent.pushed.chains
-        for name in deployment.intent.chains:
-            inputs = (
-                everywhere,
-                deployment.chains[name],
-                snapshot.served.get(name),
-                name in snapshot.unconfirmed,
-                name in pushed,
-                traffic.get(name),
-                snapshot.measurements.get(name),
-            )
-            before = known.get(name)
-            if before is None or before[0] != inputs:
-                status = chain_status(snapshot, deployment, name)
-                before = inputs, before[1] if before and before[1] == status else status
-            chains[name] = before
-        self._chains, self._waits = chains, waits
-        return tuple(status for _, status in chains.values())
+        deployment, last = snapshot.deployment, self._last
+        chains = dict(last[1]) if last else {}
+        for count, name in enumerate(_changed(last[0], snapshot) if last else deployment.chains):
+            if name not in deployment.chains:
+                chains.pop(name, None)
+            elif (status := chain_status(snapshot, deployment, name)) != chains.get(name):
+                chains[name] = status
+            if count % _CHAINS_PER_TURN == _CHAINS_PER_TURN - 1:
+                time.sleep(0)  # the control loop may be waiting for the interpreter
+        self._last = snapshot, chains
+        return tuple(map(chains.__getitem__, deployment.intent.chains))
+
+
+def _changed(old: Snapshot, new: Snapshot) -> set[str]:
+    """The chains whose status may differ."""
+    before, after = old.deployment, new.deployment
+    if (_waits(before), old.ports, old.broken) != (_waits(after), new.ports, new.broken):
+        return {*before.chains, *after.chains}
+    return {
+        *after.chains.differences(before.chains),
+        *after.intent.pushed.chains.differences(before.intent.pushed.chains),
+        *new.served.differences(old.served),
+        *new.traffic.chains.differences(old.traffic.chains),
+        *new.measurements.differences(old.measurements),
+        *new.unconfirmed ^ old.unconfirmed,
+    }
 
 
 def chain_status(snapshot: Snapshot, deployment: Deployment, name: str) -> ChainStatus:
@@ -104,9 +109,7 @@ def chain_status(snapshot: Snapshot, deployment: Deployment, name: str) -> Chain
         _ms(costs.context_switch_ns) if costs else None,
         _ms(costs.upscaling_ns) if costs else None,
         measurement.latency_ms if measurement else None,
-        tuple(map(str, public_addresses(snapshot.served[name].compiled.slots, snapshot.pool)))
-        if active
-        else (),
+        public_addresses(snapshot.served[name].compiled.slots, snapshot.pool) if active else (),
         forward,
         reply,
         dropped,

@@ -13,6 +13,7 @@ from controller.rules.tags import NatPool
 from controller.status import Activity, ProblemStatus
 from controller.telemetry.counters import TrafficTotals
 from controller.telemetry.probes import Measurement
+from controller.values.versioned import Versioned
 
 
 class LinkState(NamedTuple):
@@ -42,7 +43,7 @@ class Snapshot:
     pool: NatPool
     ready: bool
     settled: bool
-    served: Mapping[str, Served]
+    served: Versioned[str, Served]
     unconfirmed: frozenset[str]
     broken: frozenset[tuple[str, str]]
     ports: Ports
@@ -50,6 +51,6 @@ class Snapshot:
     channels: Mapping[int, Channel]
     flow_counts: Mapping[int, int]
     traffic: TrafficTotals
-    measurements: Mapping[str, Measurement]
+    measurements: Versioned[str, Measurement]
     activity: Activity
     problems: tuple[ProblemStatus, ...]

@@ -66,7 +66,7 @@ class Tracer:
         client = ip_address(example.source)
         served = self._snapshot.served.get(name)
         public = public_addresses(served.compiled.slots if served else (), self._snapshot.pool)
-        seen = next((address for address in public if address.version == client.version), client)
+        seen = public[client.version == 6] if public else client
         answer = replace(example, source=example.destination, destination=str(seen))
         return self.packet(
             replace(answer, src_port=example.dst_port, dst_port=example.src_port), client
@@ -144,7 +144,7 @@ class Tracer:
         slot = int(mac.removeprefix(SLOT_PREFIX).replace(":", ""), 16)
         packet["eth_dst"] = GATEWAY_MAC
         if not tag.reply:
-            packet[f"ipv{version}_src"] = str(self._snapshot.pool.addresses(slot)[version == 6])
+            packet[f"ipv{version}_src"] = self._snapshot.pool.addresses(slot)[version == 6]
         elif client is not None:
             packet[f"ipv{version}_dst"] = str(client)
 

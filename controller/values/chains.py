@@ -45,7 +45,7 @@ class Demand(NamedTuple):
     obstacle: Obstacle | None
     level: int
     standing: Standing
-    nats: tuple[str, ...]
+    nats: frozenset[str]
 
 
 class Placed(NamedTuple):

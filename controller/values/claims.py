@@ -1,9 +1,9 @@
 """Which packets a chain claims, and whether two claims overlap."""
 
-from dataclasses import dataclass, replace
 from enum import IntEnum
 from ipaddress import IPv4Network, IPv6Network
 from socket import IPPROTO_ICMP, IPPROTO_ICMPV6
+from typing import NamedTuple
 
 Prefix = IPv4Network | IPv6Network
 PortRange = tuple[int, int]
@@ -19,8 +19,7 @@ class Standing(IntEnum):
     OWNER = 2
 
 
-@dataclass(frozen=True, slots=True)
-class Claim:
+class Claim(NamedTuple):
     """A set of IP packets. A field of None takes every value."""
 
     version: int | None = None
@@ -41,11 +40,12 @@ class Claim:
     @property
     def specificity(self) -> int:
         """One for each prefix bit and small field, up to 17 for a port range, 32 for a MAC."""
-        bits = sum(network.prefixlen for network in (self.src, self.dst) if network is not None)
-        ranges = [ports for ports in (self.src_port, self.dst_port) if ports]
-        bits += sum(17 - (high - low).bit_length() for low, high in ranges)
-        bits += 32 * sum(mac is not None for mac in (self.src_mac, self.dst_mac))
-        return bits + sum(value is not None for value in (self.version, self.protocol, self.dscp))
+        version, src, dst, protocol, src_port, dst_port, dscp, src_mac, dst_mac = self
+        points = (version is not None) + (protocol is not None) + (dscp is not None)
+        for network, ports, mac in ((src, src_port, src_mac), (dst, dst_port, dst_mac)):
+            points += (network.prefixlen if network else 0) + (32 if mac else 0)
+            points += 17 - (ports[1] - ports[0]).bit_length() if ports else 0
+        return points
 
     def replies(self) -> "Claim":
         """The packets that answer these."""
@@ -54,7 +54,7 @@ class Claim:
 
     def unmarked(self) -> "Claim":
         """The same packets, whatever their DSCP."""
-        return replace(self, dscp=None)
+        return self._replace(dscp=None)
 
     def overlaps(self, other: "Claim") -> bool:
         """Whether some packet is in both."""

@@ -17,7 +17,7 @@ NAT = spec("NAT", slots=(1, FIRST, SECOND))
 
 
 def address(slot: int, version: int) -> str:
-    return str(NatPool().addresses(slot)[version == 6])
+    return NatPool().addresses(slot)[version == 6]
 
 
 @pytest.mark.parametrize("version", [4, 6])

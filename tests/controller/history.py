@@ -130,6 +130,7 @@ class History:
         """Once every switch has confirmed all, only the present definitions are allowed."""
         world = self.world
         snapshot = world.loop.snapshot
+        assert world.status().chains == tuple(map(world.chain, world.deployment.intent.chains))
         for dpid, switch in world.switches.items():
             if dpid in snapshot.channels and switch.connected and snapshot.ready:
                 self.rebooted.discard(dpid)

@@ -23,7 +23,9 @@ def test_port_blocks_cover_exactly_the_range():
     ]:
         covered = []
         for match in matches(Claim(4, protocol=17, dst_port=(low, high))):
-            value, mask = port if isinstance(port := match["udp_dst"], tuple) else (port, 0xFFFF)
+            value, mask = (
+                port if isinstance(port := dict(match)["udp_dst"], tuple) else (port, 0xFFFF)
+            )
             covered += range(value, value + 0x10000 - mask)
         assert covered == list(range(low, high + 1))
 

@@ -11,7 +11,7 @@ from controller.discovery import frames
 from controller.discovery.hosts import MAX_HOSTS_PER_PORT
 from controller.openflow.events import PortChanged, SwitchDisconnected, SwitchReturning
 from tests.controller.conftest import LINKS
-from tests.controller.simulation import World, chain
+from tests.controller.simulation import World, chain, udp
 
 
 def link(world, ends="CD"):
@@ -56,6 +56,29 @@ def test_a_few_late_echoes_do_not_hide_a_slow_link(world):
     world.set_delay("CD", 40)
     world.run(10)
     assert link(world).latency_ms == 40
+
+
+def test_frames_that_queue_behind_rules_do_not_make_a_link_look_slow(world):
+    for switch in world.switches.values():
+        switch.delay = 0.3
+    world.set_delay("CD", 40)
+    for number in range(30):
+        world.push(chain(f"c{number}", match=udp(number + 1)))
+    assert link(world).latency_ms == 1
+    world.run(10)
+    assert link(world).latency_ms == 40
+
+
+def test_a_link_that_was_planned_too_slow_is_corrected_on_a_noisy_channel(world):
+    world.set_delay("CD", 20)
+    world.run(6)
+    echoes = cycle([0.0, 0.02])
+    world.echo_seconds = lambda: next(echoes)
+    world.run(5)
+    assert link(world).latency_ms == 20
+    world.set_delay("CD", 0)
+    world.run(5)
+    assert link(world).latency_ms == 0
 
 
 def test_a_flapping_link_waits_ever_longer(world):
