@@ -194,7 +194,8 @@ class Loop:
             self._send(self.explorer.release())
 
     def _serve_requests(self, now: float) -> None:
-        self._saver.advance(self.convergence.to_be_stored, now)
+        compiling = not self.installation.compiler.complete
+        self._saver.advance(self.convergence.to_be_stored, now, more_to_come=compiling)
         self.requests.advance()
         if self.convergence.started:
             self.installation.inventory.tell_runtime()

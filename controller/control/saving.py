@@ -12,6 +12,7 @@ from controller.vnf.inventory import Inventory
 
 _RETRY_SECONDS = 1.0
 _SLOW_SECONDS = 5.0
+_GATHER_SECONDS = 1.0
 
 
 class Saver:
@@ -42,8 +43,11 @@ class Saver:
         """Whether a save is under way."""
         return self._saving is not None
 
-    def advance(self, deployment: Deployment, now: float) -> None:
-        """Take up the result of a save, and start the next if anything is unsaved."""
+    def advance(self, deployment: Deployment, now: float, *, more_to_come: bool) -> None:
+        """Take up the result of a save, and start the next if anything is unsaved.
+
+        With `more_to_come` it waits a little, so as to save a large change in one go.
+        """
         if self._saving and self._saving.done():
             error, self._saving, self.stalled = self._saving.exception(), None, False
             self.failure = _cause(error) if error else None
@@ -51,7 +55,8 @@ class Saver:
                 self._subject, self._retry_at = None, now + _RETRY_SECONDS
         elif self._saving and now > self._started_at + _SLOW_SECONDS:
             self.stalled, self.failure = True, f"a save has taken over {_SLOW_SECONDS:g} s so far"
-        if not (self._saving or self._reserved) and self._is_due(deployment, now):
+        gathering = more_to_come and now < self._started_at + _GATHER_SECONDS
+        if not (self._saving or self._reserved or gathering) and self._is_due(deployment, now):
             self._start(deployment, now)
 
     def save_ahead(

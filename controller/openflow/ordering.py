@@ -13,6 +13,8 @@ from controller.rules.classifier import FlowIndex
 from controller.rules.flows import Flow, Rule
 from controller.rules.pipeline import Table, read_cookie
 
+_CLASSIFIER = int(Table.CLASSIFIER)  # an enum's members are slow to look up
+
 
 class Arrival(NamedTuple):
     """A deciding flow that is wanted. It is `new` unless it replaces one with the same key."""
@@ -23,15 +25,15 @@ class Arrival(NamedTuple):
 
 def classifies(rule: Rule | None) -> bool:
     """Whether the rule is in the classifier table."""
-    return isinstance(rule, Flow) and rule.table == Table.CLASSIFIER
+    return isinstance(rule, Flow) and rule.table == _CLASSIFIER
 
 
 def needs_order(wanted: Flow, held: Rule | None) -> bool:
     """Whether it matters what comes before this deciding flow. A chain's new route does not."""
-    if wanted.table == Table.CLASSIFIER:
+    if wanted.table == _CLASSIFIER:
         same_chain = isinstance(held, Flow) and held.cookie == wanted.cookie
         return not (same_chain and read_cookie(wanted.cookie))
-    return held is None and wanted.table < Table.CLASSIFIER
+    return held is None and wanted.table < _CLASSIFIER
 
 
 def next_arrivals(
@@ -45,7 +47,7 @@ def next_arrivals(
     admitting, wave = not awaited, None
     for flow, new in sorted(ready, key=lambda each: (-each.flow.table, -each.flow.priority)):
         above = flow.priority + 1
-        if flow.table != Table.CLASSIFIER:
+        if flow.table != _CLASSIFIER:
             # A host is let in only once the chains that may be its own can take its packets.
             if admitting and wave is None:
                 yield flow

@@ -183,7 +183,8 @@ class Reconciler:
             rollout.stage = _Stage.DECIDING
             for tables, entry in rollout.deciding:
                 tables.schedule(entry)
-        for rollout in [r for r in self._rollouts.values() if self._is_done(r, frozen)]:
+        outdated = {dpid: s.tables for dpid, s in self.sessions.items() if s.tables.has_obsolete}
+        for rollout in [r for r in self._rollouts.values() if self._is_done(r, outdated, frozen)]:
             del self._rollouts[rollout.key]
         for session in self.sessions.values():
             session.send(now, frozen=frozen)
@@ -234,15 +235,15 @@ class Reconciler:
             and not (rollout.part.crosses and rollout.key in self.refusals)
         ]
 
-    def _is_done(self, rollout: _Rollout, frozen: bool) -> bool:
+    def _is_done(self, rollout: _Rollout, outdated: Mapping[int, Tables], frozen: bool) -> bool:
+        """Whether its rules are confirmed, and no obsolete one takes their packets."""
         if rollout.lacking or rollout.stage != _Stage.DECIDING:
             return False
-        for rule in rollout.part.rules:
-            if isinstance(rule, Flow) and classifies(rule):
-                tables = self.sessions[rule.dpid].tables
-                if tables.has_obsolete and (frozen or tables.shadows(rule)):
-                    return False
-        return True
+        return not any(
+            frozen or outdated[rule.dpid].shadows(rule)
+            for rule in (rollout.part.rules if outdated else ())
+            if rule.dpid in outdated and isinstance(rule, Flow) and classifies(rule)
+        )
 
     def _find_refusals(self) -> dict[PartKey, Refusal]:
         found: dict[PartKey, Refusal | None] = {

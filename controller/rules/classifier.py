@@ -72,7 +72,9 @@ class FlowIndex:
 
     def overlaps(self, flow: Flow, *, lowest_priority: int = 0) -> bool:
         """Whether a filed flow of at least that priority takes a packet that `flow` takes."""
-        exact = _exact_fields(flow) if self._by_fields else {}
+        if not self._by_fields:
+            return False
+        exact = _exact_fields(flow)
         for names, lookups in self._by_fields.items():
             common = tuple(name for name in names if name in exact)
             if common not in lookups:

@@ -58,7 +58,7 @@ FAULTS = {
     "call a chain active before it is confirmed": (
         Reconciler._is_done, "rollout.lacking or ", "", partial(history, seed=0)),
     "call a chain active under an old rule": (
-        Reconciler._is_done, "tables.has_obsolete", "False",
+        Reconciler.advance, "s.tables.has_obsolete", "False",
         order.test_a_chain_is_not_active_while_an_old_rule_takes_its_packets),
     "not mend what a switch has lost": (
         Reconciler.observe, "self._roll_out(key, part, Tables.entry)", "pass",
