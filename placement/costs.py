@@ -145,16 +145,6 @@ def evaluate(problem: Problem, embeddings: Mapping[str, Embedding]) -> Costs:
     return Costs(nodes, instances, chains, reserved_bandwidth(placed))
 
 
-def chain_costs(
-    network: Network, loads: Loads | Costs, chain: Chain, embedding: Embedding
-) -> ChainCosts:
-    """One chain's latency, as `evaluate` gives it. The loads must include the chain."""
-    return ChainCosts(
-        propagation_ns(network, embedding.path),
-        *waits_ns((chain.vnfs, embedding.nodes), loads.nodes, loads.instances),
-    )
-
-
 def propagation_ns(network: Network, path: Path) -> int:
     """The latency of the links along a path."""
     return sum([network.links[hop].latency_ns for hop in pairwise(path)])

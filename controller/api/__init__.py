@@ -12,7 +12,6 @@ They use:
 
     exposition   writes the text of /metrics
     status_json  writes the status as JSON, a piece at a time
-    courtesy     lets other threads run while those two write
     token        keeps the token, and proves to a local client whose it is
 
 The client imports `token`, so nothing heavy is loaded here.

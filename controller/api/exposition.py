@@ -15,7 +15,7 @@ from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from controller.api.courtesy import give_way
+from controller.courtesy import give_way
 from controller.metrics import CHAIN_TABLES, TABLES
 from controller.status import ChainStatus, Status
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pydantic import TypeAdapter
 
-from controller.api.courtesy import give_way
+from controller.courtesy import give_way
 from controller.status import ChainStatus, Status
 
 # Encoding holds the interpreter lock throughout; this many chains take a millisecond or two.

@@ -44,10 +44,12 @@ class CompiledChain(NamedTuple):
     """What others must know of a served chain's rules.
 
     `entry` puts a packet into the chain. `slots` has an entry for each stop, 0 if it is no NAT.
+    `addresses` are the IPv4 and the IPv6 address that the server sees: those of the last NAT.
     """
 
     entry: Step
     slots: tuple[int, ...]
+    addresses: tuple[str, ...]
 
 
 _DROP = Step(())
@@ -72,12 +74,6 @@ def closed_rules(chain: Steering) -> Iterator[Rule]:
     if owner or not chain.bypass:
         for reply in (False, True) if chain.symmetric else (False,):
             yield from _classifier_rules(chain, reply, step, cookie)
-
-
-def public_addresses(slots: Sequence[int], pool: NatPool) -> tuple[str, ...]:
-    """The IPv4 and the IPv6 address that the server sees: those of the chain's last NAT."""
-    used = [slot for slot in slots if slot]
-    return pool.addresses(used[-1]) if used else ()
 
 
 def _classifier_rules(
@@ -139,6 +135,8 @@ class _RouteCompiler:
     def compile(self) -> tuple[Part, CompiledChain]:
         chain, route = self._chain, self._route
         slots = self._nat_slots()
+        last_slot = next(filter(None, reversed(slots)), None)
+        addresses = self._pool.addresses(last_slot) if last_slot else ()
         visits = list(zip(route.stops, slots, strict=True))
         entry = self._walk(visits, route.legs, reply=False)
         cookie = counting_cookie(chain.name, Counted.FORWARD)
@@ -146,11 +144,11 @@ class _RouteCompiler:
         self._rules += _classifier_rules(chain, False, entry, cookie, meter)
         if route.reply_legs:
             back = [(stop.backwards(), slot) for stop, slot in visits if slot or chain.symmetric]
-            self._steer_replies(self._walk(back[::-1], route.reply_legs, reply=True), slots)
+            self._steer_replies(self._walk(back[::-1], route.reply_legs, reply=True), addresses)
         shortest = () if chain.symmetric else route.reply_legs
         crosses, needs = _way(route.legs + route.reply_legs)
         part = Part(tuple(self._rules), crosses, needs, (), tuple(self._names), shortest)
-        return part, CompiledChain(entry, slots)
+        return part, CompiledChain(entry, slots, addresses)
 
     def _nat_slots(self) -> tuple[int, ...]:
         """A slot lasts while its NAT and those before it stay put, and connections with it."""
@@ -185,13 +183,13 @@ class _RouteCompiler:
     def _onward(self, leg: Path) -> Actions:
         return enter_path(leg, self._numbering) if len(leg) > 1 else ()
 
-    def _steer_replies(self, entry: Step, slots: tuple[int, ...]) -> None:
+    def _steer_replies(self, entry: Step, addresses: tuple[str, ...]) -> None:
         dpid = self._ends[1]
         cookie = counting_cookie(self._chain.name, Counted.REPLY)
         meter = self._meter(1)
         if self._chain.symmetric:
             self._rules += _classifier_rules(self._chain, True, entry, cookie, meter)
-        addresses, table = public_addresses(slots, self._pool), Table.NAT_REPLIES
+        table = Table.NAT_REPLIES
         for version in self._chain.claim.versions if addresses else ():
             address = addresses[version == 6]
             match = sent_to(version, address)

@@ -94,7 +94,7 @@ class Prober:
     def _send(self, name: str) -> None:
         if (target := self._target(name)) is None:
             return
-        (plan, (entry, _)), channel = target
+        (plan, (entry, *_)), channel = target
         assert plan.placed is not None
         known = self.measurements.get(name)
         if known is None or known.embedding != plan.placed.embedding:

@@ -1,11 +1,10 @@
 """A snapshot as the values of `controller.status`. It runs in the thread that asks."""
 
-import time
 from collections.abc import Iterator
 from itertools import pairwise
 
+from controller.courtesy import give_way
 from controller.planning.deployment import Deployment
-from controller.rules.steering import public_addresses
 from controller.status import (
     ChainState,
     ChainStatus,
@@ -20,14 +19,18 @@ from controller.status import (
 from controller.telemetry.counters import NO_CHAIN_TRAFFIC, NOTHING
 from controller.telemetry.probes import Measurement
 from controller.telemetry.snapshot import Snapshot
-from controller.values.chains import ChainPlan
+from controller.values.chains import ChainPlan, Placed
 from controller.values.instances import InstanceId
-from placement.costs import NodeCosts, chain_costs
+from placement.costs import NodeCosts, propagation_ns, waits_ns
 from placement.definitions import NodeDefinition
 from placement.model import NANOCORES_PER_CORE, NS_PER_MS
 
+_Ms = float | None
+_Route = tuple[tuple[str, ...], tuple[str, ...], _Ms, _Ms, _Ms, _Ms]
+
+_NO_ROUTE: _Route = (), (), None, None, None, None
 _IDLE = NodeCosts()
-_CHAINS_PER_TURN = 8
+_CHAINS_PER_TURN = 25
 
 
 class Reporter:
@@ -62,7 +65,7 @@ class Reporter:
             elif (status := chain_status(snapshot, deployment, name)) != chains.get(name):
                 chains[name] = status
             if count % _CHAINS_PER_TURN == _CHAINS_PER_TURN - 1:
-                time.sleep(0)  # the control loop may be waiting for the interpreter
+                give_way()
         self._last = snapshot, chains
         return tuple(map(chains.__getitem__, deployment.intent.chains))
 
@@ -85,11 +88,12 @@ def _changed(old: Snapshot, new: Snapshot) -> set[str]:
 def chain_status(snapshot: Snapshot, deployment: Deployment, name: str) -> ChainStatus:
     """A chain as a deployment has it, which need not be the one in force."""
     plan = deployment.chains[name]
-    (definition, chain, *_), placed, obstacle, _ = plan
+    demand, placed, obstacle, _ = plan
+    definition, chain = demand.definition, demand.chain
     active = _is_active(snapshot, plan)
     state: ChainState = obstacle.state if obstacle else "active" if active else "installing"
     forward, reply, dropped = snapshot.traffic.chains.get(name, NO_CHAIN_TRAFFIC)
-    costs = placed and chain_costs(deployment.view.network, deployment.loads, *placed)
+    route = _route(deployment, placed) if placed else _NO_ROUTE
     measurement = _measurement(snapshot, plan) if active else None
     return ChainStatus(
         name,
@@ -102,18 +106,21 @@ def chain_status(snapshot: Snapshot, deployment: Deployment, name: str) -> Chain
         definition.on_failure,
         "api" if name in deployment.intent.pushed.chains else "file",
         obstacle.reason if obstacle else None,
-        placed.embedding.nodes if placed else (),
-        placed.embedding.path if placed else (),
-        _ms(costs.total_ns) if costs else None,
-        _ms(costs.propagation_ns) if costs else None,
-        _ms(costs.context_switch_ns) if costs else None,
-        _ms(costs.upscaling_ns) if costs else None,
+        *route,
         measurement.latency_ms if measurement else None,
-        public_addresses(snapshot.served[name].compiled.slots, snapshot.pool) if active else (),
+        snapshot.served[name].compiled.addresses if active else (),
         forward,
         reply,
         dropped,
     )
+
+
+def _route(deployment: Deployment, placed: Placed) -> _Route:
+    """A placed chain's nodes and path, and its latency in all and by cause."""
+    (chain, embedding), loads, path = placed, deployment.loads, placed.embedding.path
+    links = propagation_ns(deployment.view.network, path)
+    waits = waits_ns((chain.vnfs, embedding.nodes), loads.nodes, loads.instances)
+    return embedding.nodes, path, _ms(links + sum(waits)), _ms(links), _ms(waits[0]), _ms(waits[1])
 
 
 def probe_result(snapshot: Snapshot, name: str) -> ProbeResult:

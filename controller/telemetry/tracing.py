@@ -9,7 +9,6 @@ from pydantic import ValidationError
 from controller.rules.flows import CONTROLLER, ETH_TYPES, ICMP, ICMPV6, PORT_PROTOCOLS
 from controller.rules.interpreter import Packet, Pipeline, Verdict
 from controller.rules.pipeline import Table, chain_mark, is_ours, read_cookie
-from controller.rules.steering import public_addresses
 from controller.rules.tags import GATEWAY_MAC, SLOT_PREFIX, ServiceTag
 from controller.service import NotFoundError, RequestError
 from controller.status import PacketDescription, Trace, TraceStep
@@ -65,7 +64,7 @@ class Tracer:
             return self.packet(example)
         client = ip_address(example.source)
         served = self._snapshot.served.get(name)
-        public = public_addresses(served.compiled.slots if served else (), self._snapshot.pool)
+        public = served.compiled.addresses if served else ()
         seen = public[client.version == 6] if public else client
         answer = replace(example, source=example.destination, destination=str(seen))
         return self.packet(

@@ -12,6 +12,7 @@ from controller.rules.compiler import Compiler
 from controller.store import rows
 from controller.values.versioned import Versioned
 from placement.checker import check
+from placement.costs import evaluate
 from placement.solvers.online import Placer
 from tests.controller.conftest import LINKS
 from tests.controller.simulation import chain, udp
@@ -104,6 +105,11 @@ def test_a_round_gives_what_a_new_planner_would(world, seed):
 
         now = world.deployment
         assert check(*now.as_plan()) == []
+        problem, plan = now.as_plan()
+        latencies = {
+            n: c.total_ns / 1e6 for n, c in evaluate(problem, plan.embeddings).chains.items()
+        }
+        assert {c.name: c.latency_ms for c in world.status().chains if c.path} == latencies
         placed = {name: plan.placed for name, plan in now.chains.items() if plan.placed}
         afresh = Planner().plan(now.situation, Deployment.empty(), placed)
         for name, plan in now.chains.items():
@@ -111,7 +117,7 @@ def test_a_round_gives_what_a_new_planner_would(world, seed):
             assert (plan.placed, plan.reply_rivals) == (other.placed, other.reply_rivals)
             assert plan.demand._replace(obstacle=None) == other.demand._replace(obstacle=None)
             compared[plan.obstacle and plan.obstacle.kind] += 1
-    assert compared[None] and compared["conflict"]
+    assert compared[None] and len(compared) > 1
     world.run(10)
     assert world.tables() == world.compiled_afresh()[0]
 

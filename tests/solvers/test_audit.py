@@ -8,7 +8,7 @@ import pytest
 
 from placement import Embedding, Placer, Plan, Problem, Rejection, check, checker, evaluate
 from placement.audit import Audit
-from placement.costs import Loads, chain_costs
+from placement.costs import Loads
 from tests.solvers.support import CORE, MS, chain, network, random_problem
 
 
@@ -106,7 +106,6 @@ def test_each_change_gets_the_verdict_and_the_costs_of_the_whole(node_model):
             costs, _ = checker.audit(*whole(net, state))
             loads = audit.loads()
             assert loads == loads_of(costs)
-            assert {n: chain_costs(net, loads, *state[n]) for n in state} == costs.chains
         assert audit.update(net, dict.fromkeys(state)) == []
         assert audit.loads() == loads_of(evaluate(Problem(net, ()), {}))
     kinds = "sound", "bystander", "coverage", "path", "location", "capacity", "bandwidth", "latency"
