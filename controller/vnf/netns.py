@@ -7,11 +7,13 @@ of its own, so a slow one holds up no other instance.
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from pathlib import Path
 
+from controller.backoff import Backoff
 from controller.rules.tags import NatPool
 from controller.values.instances import Connection, InstanceId, InstancePorts, InstanceSpec
 from controller.vnf import namespaces
@@ -45,6 +47,7 @@ class NetnsRuntime(Runtime):
         self._errors: dict[InstanceId, str] = {}
         self._wake: Callable[[], None] = lambda: None
         self._swept = False
+        self._sweep_backoff = Backoff(first_seconds=1.0, calm_seconds=60.0)
 
     def reconcile(self, specs: Specs, wake: Callable[[], None], *, poll: bool) -> Progress:
         self._wake = wake
@@ -52,8 +55,10 @@ class NetnsRuntime(Runtime):
             self._wiring.switch.look()
         self._due |= {self._jobs.pop(job): None for job in list(self._jobs) if job.done()}
         self._take_up(specs)
-        sweep_again = self._wiring.has_leftovers and not self._wiring.switch.unreachable
-        if not self._swept or (poll and sweep_again):
+        if not self._swept:
+            self._sweep()
+        elif poll and self._should_sweep_again():
+            self._sweep_backoff.fail(time.monotonic())
             self._sweep()
         due, self._due = self._due, {}
         for each in list(self._known.values()) if poll else due:
@@ -111,6 +116,12 @@ class NetnsRuntime(Runtime):
             each.instance = instance  # one that was found by its port had no proper name
             self._known[names.ports] = each
         return each
+
+    def _should_sweep_again(self) -> bool:
+        """Not while jobs run: a sweep would take a failing removal for its own next try."""
+        if not self._wiring.has_leftovers or self._wiring.switch.unreachable or self._jobs:
+            return False
+        return time.monotonic() >= self._sweep_backoff.retry_at
 
     def _sweep(self) -> None:
         """Find what an earlier controller left and nobody wants, even with its records lost."""
