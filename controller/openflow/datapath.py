@@ -37,6 +37,7 @@ from controller.openflow.ryu_app import Chainloom
 PostToApps = Callable[[Callable[[], Any], str, int], None]
 
 _HEADER = struct.Struct("!BBHI")
+_HANDSHAKE_SECONDS = 30
 _READ_BYTES = 1 << 17
 _MOST_UNSENT = 256  # messages; an app that sends more waits, as it does under ryu-manager
 _NO_REPLIES = frozenset(
@@ -103,7 +104,7 @@ class Datapath(controller.Datapath):  # type: ignore[misc]
         self._unsent: queue.SimpleQueue[tuple[bytes, bool]] = queue.SimpleQueue()
         self._xids = itertools.count(1)
         super().__init__(sock, address)
-        sock.settimeout(None)  # echoes find a dead switch
+        sock.settimeout(_HANDSHAKE_SECONDS)
 
     def serve(self) -> None:
         """Talk with the switch until either side ends the connection."""
@@ -147,6 +148,8 @@ class Datapath(controller.Datapath):  # type: ignore[misc]
 
     def set_state(self, state: str) -> None:
         """Move on in the handshake, and tell the apps."""
+        if state == MAIN_DISPATCHER:
+            self.socket.settimeout(None)  # from now on, echoes find a dead switch
         ev = ofp_event.EventOFPStateChange(self)
         self.state = ev.state = state
         self._dispatcher.send_event_to_observers(ev, state)

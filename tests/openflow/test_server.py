@@ -110,3 +110,13 @@ def test_what_is_not_openflow_is_dropped(bench):
         while stranger.recv(100):
             pass
     bench.connect()
+
+
+def test_a_peer_that_says_nothing_is_dropped_but_a_quiet_switch_is_not(bench, monkeypatch):
+    bench.serve()
+    monkeypatch.setattr("controller.openflow.datapath._HANDSHAKE_SECONDS", 2)
+    _, channel = bench.connect()
+    with socket.create_connection(("127.0.0.1", bench.port), timeout=15) as stranger:
+        while stranger.recv(100):
+            pass
+    assert channel.echo().result(10) >= 0
