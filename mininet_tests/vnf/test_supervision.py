@@ -1,5 +1,7 @@
 """A supervisor on real instances: nothing slow holds up the rest."""
 
+from itertools import groupby
+
 import pytest
 
 from controller.values.instances import InstancePorts, InstancesReported
@@ -22,6 +24,10 @@ class Supervised(Driver):
     def reports(self) -> list[InstancesReported]:
         """Those on the latest revision."""
         return [report for report in self.call("reports") if report.revision == self.revision]
+
+    def changes(self) -> list[tuple]:
+        """Their answers and the slots being cleared, each time that either changed."""
+        return [said for said, _ in groupby((r.answers, r.clearing) for r in self.reports())]
 
     def first(self, condition) -> InstancesReported:
         return wait_for(lambda: next(filter(condition, self.reports()), None), "a report")
@@ -88,7 +94,7 @@ def test_a_new_definition_has_no_answer_until_it_holds(rig, supervisor):
     supervisor.want(spec("FW", "deny: [{protocol: udp, dst_port: 5000}]"), spec("TM", cores=2))
     supervisor.running(FW)
     assert crossing(rig, supervisor.names.of(FW.id), [frame()]) == []
-    assert [r.answers for r in supervisor.reports()] == [{TM.id: answers[TM.id]}, answers]
+    assert supervisor.changes() == [({TM.id: answers[TM.id]}, set()), (answers, set())]
 
 
 def test_a_failure_is_tried_again_unasked_and_is_not_the_next_definition_s(supervisor, tmp_path):
@@ -122,10 +128,8 @@ def test_a_slot_with_many_connections_is_cleared_behind_the_answers(rig, supervi
     wait_for(lambda: tracked() == CONNECTIONS + 1, "the table to fill")
 
     supervisor.want(spec("NAT", slots=[2]))
-    supervisor.first(lambda report: not report.clearing)
-    assert supervisor.reports() == [
-        InstancesReported(2, answers, frozenset({1})),
-        InstancesReported(2, answers),
-    ]
+    supervisor.first(lambda report: not (report.clearing or report.busy))
+    assert supervisor.changes() == [(answers, {1}), (answers, set())]
+    assert supervisor.reports()[0].busy
     assert tracked() == 1
     assert [each.slot for each in supervisor.call("connections", nat.id)] == [2]
