@@ -75,3 +75,9 @@ def test_the_container_files_name_what_exists():
 
     (provider,) = load("grafana/provisioning/dashboards/chainloom.yml")["providers"]
     assert provider["options"]["path"] == mounts["./grafana/dashboards"]
+
+
+def test_the_manual_lists_every_alert():
+    (group,) = load("prometheus/alerts.yml")["groups"]
+    listed = re.findall(r"^\| `(Chainloom\w+)`", (ROOT / "docs/deploy.md").read_text(), re.M)
+    assert listed == [rule["alert"] for rule in group["rules"]]
