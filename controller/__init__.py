@@ -12,5 +12,6 @@ telemetry   counters, probes, traces, problems and status
 control     the event loop
 api, web    HTTP and the page
 
-`app` puts them together. `service`, `status` and `metrics` are public.
+`app` puts them together, as `settings` says. `service`, `status` and `metrics` are public.
+`backoff` and `courtesy` are small tools for any of them.
 """

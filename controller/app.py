@@ -7,12 +7,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from dataclasses import replace
 from ipaddress import ip_address
 
 from controller.control import edits
-from controller.control.loop import Loop, Outside
+from controller.control.loop import Environment, Loop
 from controller.control.threads import LoopThread, Worker
 from controller.intent.files import FileWatcher
 from controller.openflow.server import OpenFlowServer
@@ -59,11 +58,11 @@ class Controller:
             Worker("spare"),
             Worker("store"),
         )
-        outside = Outside(
+        environment = Environment(
             self._store, self._supervisor, planning, spare, saving, thread.wake, time.monotonic
         )
         try:
-            self._loop = Loop(outside, files, settings.nat_pool)
+            self._loop = Loop(environment, files, settings.nat_pool)
         except BaseException:
             self._close_store()
             raise
@@ -180,9 +179,7 @@ class Controller:
         return describe(self._request(edit), self._supervisor.connections)
 
     def _request(self, edit: edits.Edit) -> Result:
-        answer: Future[Result] = Future()
-        self._thread.post(lambda: self._loop.requests.submit(edit, answer))
-        return self._thread.wait_for(answer)
+        return self._thread.wait_for(self._thread.call(lambda: self._loop.requests.submit(edit)))
 
     def _find_hosts(self, new: Definitions) -> None:
         """Give hosts that have not spoken yet a moment to answer for their addresses."""

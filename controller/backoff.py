@@ -10,7 +10,7 @@ LONGEST_SECONDS = 30.0
 class Backoff:
     """Doubles the wait with each failure, and starts again after `calm_seconds` without one.
 
-    Links, switches, instances and refused rules all use it, so that none of them flaps.
+    Links, switches, instances, chains and files all use it, so that none of them flaps.
     """
 
     first_seconds: float

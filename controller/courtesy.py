@@ -4,5 +4,5 @@ import time
 
 
 def give_way() -> None:
-    """Offer the interpreter lock. A push would otherwise wait its turn for it each time it wakes."""
+    """Offer the interpreter lock. Else a push waits its turn for it each time it wakes."""
     time.sleep(0)

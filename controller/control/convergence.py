@@ -5,7 +5,7 @@ situation differs from the one that the deployment was planned for, so another r
 """
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from controller.discovery.topology import Topology
 from controller.intent.merging import Intent
 from controller.planning.deployment import Deployment, Situation
 from controller.planning.faults import Faults
+from controller.values.chains import Placed
 from controller.values.instances import InstanceId
 from controller.vnf.inventory import Inventory
 
@@ -28,13 +29,13 @@ InstanceFailures = Mapping[InstanceId, str]
 class Transaction:
     """A request's deployment, `after`, which was planned from `before` and is stored.
 
-    Until it ends, a deployment that the request `objects` to is not adopted. It becomes
+    Until it ends, a deployment that the request `vetoes` is not adopted. It becomes
     `refused`, and the request is undone.
     """
 
     before: Deployment
     after: Deployment
-    objects: Callable[[Deployment, Deployment, bool], bool]  # in force, proposed, adopted
+    vetoes: Callable[[Deployment, Deployment, bool], bool]  # in force, proposed, adopted
     adopted: bool = False
     refused: Deployment | None = None
     error: Exception | None = None
@@ -78,7 +79,7 @@ class Convergence:
         self._retry = Backoff(first_seconds=0.5, calm_seconds=10.0)
 
     @property
-    def changing_hands(self) -> bool:
+    def handing_over(self) -> bool:
         """Whether a request's deployment is about to come into force, or to be undone."""
         return self._handover is not None
 
@@ -86,9 +87,7 @@ class Convergence:
     def undecided(self) -> bool:
         """Whether a chain has failed that the deployment still serves, or a request is undone."""
         failed, planned = self.chain_faults.causes, self.deployment.situation.failed_chains
-        return self.changing_hands or (
-            failed is not planned and not failed.keys() <= planned.keys()
-        )
+        return self.handing_over or (failed is not planned and not failed.keys() <= planned.keys())
 
     @property
     def steady(self) -> bool:
@@ -102,7 +101,10 @@ class Convergence:
         return self._handover.target if self._handover else self.deployment
 
     def advance(self, now: float, *, idle: bool) -> None:
-        """Take up a finished round, and start the next. Deferred chains get theirs when `idle`."""
+        """Take up a finished round, and start the next.
+
+        Deferred chains that never ran get theirs only when requests are `idle`.
+        """
         if self.round and self.round.result.done():
             finished, self.round = self.round, None
             self._finish(finished, now)
@@ -196,22 +198,24 @@ class Convergence:
         base = handover.target if handover else self.deployment
         start = self._repairs_since(handover) if handover else {}
         situation = self._situation(base.intent)
-        if situation.is_like(base.situation) and not start and not (idle and base.deferred):
-            self.started = True
+        resumes = base.deferred and (idle or any(base.deferred.values()))
+        if situation.is_like(base.situation) and not start and not resumes:
             if handover:
                 self._propose(base, handover)
+            else:
+                self.started, self.failure = True, None
         elif now >= self._retry.retry_at and (
             result := self._solver.repair(situation, base, start, now)
         ):
             self.round = _Round(result, handover)
 
     def _repairs_since(self, handover: _Handover) -> Start:
-        """Where repairs have moved the chains that the request leaves alone."""
+        """Where repairs have moved other chains, and after them where the request's own are."""
         target, origin = handover
         moved = self.deployment.chains.differences(origin.chains)
-        theirs = set(target.chains.differences(origin.chains)) if moved else ()
-        placements = {n: self.deployment.placement_of(n) for n in moved if n not in theirs}
-        return {name: placed for name, placed in placements.items() if placed}
+        theirs = target.chains.differences(origin.chains) if moved else []
+        repaired = _placements(self.deployment, set(moved).difference(theirs))
+        return repaired and repaired | _placements(target, theirs)
 
     def _finish(self, finished: _Round, now: float) -> None:
         try:
@@ -224,20 +228,19 @@ class Convergence:
                 self._transaction.error = error
                 self._undo(self._transaction)
             return
-        self.failure, self.started = None, True
         self._propose(deployment, finished.handover)
 
     def _propose(self, deployment: Deployment, handover: _Handover | None) -> None:
         transaction, before = self._transaction, self.deployment
         if transaction and (handover or transaction.adopted):
-            if transaction.objects(before, deployment, transaction.adopted):
+            if transaction.vetoes(before, deployment, transaction.adopted):
                 transaction.refused = deployment
                 self._undo(transaction)
                 return
             transaction.adopted = True
         if handover:
             self._handover = None
-        self.deployment = deployment
+        self.deployment, self.failure, self.started = deployment, None, True
         self._adopt(before, deployment, handover is None)
 
     def _undo(self, transaction: Transaction) -> None:
@@ -249,3 +252,7 @@ class Convergence:
         self.chain_faults.forgive(self.chain_faults.causes.keys() - earlier.failed_chains.keys())
         undoing = _Handover(transaction.before, transaction.after)
         self._transaction, self._handover = None, undoing if transaction.adopted else None
+
+
+def _placements(deployment: Deployment, names: Iterable[str]) -> dict[str, Placed]:
+    return {name: placed for name in sorted(names) if (placed := deployment.placement_of(name))}

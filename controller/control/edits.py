@@ -8,7 +8,7 @@ from controller.intent.merging import Intent
 from controller.planning.deployment import Deployment
 from controller.service import NotFoundError, RequestError, UnavailableError
 from controller.values.chains import Obstacle, Placed
-from placement.definitions import Definitions
+from placement.definitions import ChainDefinition, Definitions
 from placement.definitions.names import unknown
 from placement.model import Embedding
 
@@ -18,13 +18,13 @@ class Edit:
     """A request. `make` gives the new intent, and where its chains should be if they can.
 
     With `needs_asked` it is refused unless the `asked` chains are placed, and with
-    `spares_running` if a running chain would go down.
+    `keeps_running` if a running chain would go down.
     """
 
     make: Callable[[Deployment], tuple[Intent, Start]]
     asked: Collection[str] = ()
     needs_asked: bool = False
-    spares_running: bool = False
+    keeps_running: bool = False
     dry_run: bool = False
 
     def lacks_asked(self, deployment: Deployment) -> bool:
@@ -56,9 +56,19 @@ def delete(names: Sequence[str], *, dry_run: bool) -> Edit:
     return Edit(make, dry_run=dry_run)
 
 
+def withdraw(chains: Mapping[str, ChainDefinition]) -> Edit:
+    """Remove the chains that one push added, unless a later change has replaced them."""
+
+    def make(current: Deployment) -> tuple[Intent, Start]:
+        pushed = current.intent.pushed.chains
+        return current.intent.without_chains([n for n in chains if pushed.get(n) is chains[n]]), {}
+
+    return Edit(make)
+
+
 def reload(files: Definitions) -> Edit:
     """Take the files' new text. A new chain that does not fit is kept as rejected."""
-    return Edit(lambda current: (current.intent.with_files(files), {}), spares_running=True)
+    return Edit(lambda current: (current.intent.with_files(files), {}), keeps_running=True)
 
 
 def move(seen: Deployment, embeddings: Mapping[str, Embedding], *, dry_run: bool) -> Edit:
@@ -76,7 +86,7 @@ def move(seen: Deployment, embeddings: Mapping[str, Embedding], *, dry_run: bool
         }
         return current.intent, start
 
-    return Edit(make, spares_running=True, dry_run=dry_run)
+    return Edit(make, keeps_running=True, dry_run=dry_run)
 
 
 def lost_chains(before: Deployment, after: Deployment) -> dict[str, Obstacle]:

@@ -13,7 +13,7 @@ from controller.vnf.inventory import Inventory
 
 # About 30 ms of work, after which the loop looks at its events again.
 _RULES_PER_STEP = 2_000
-# A push is compiled no faster than the switches take it, so a repair finds short queues.
+# A push is compiled no faster than the switches take it, so the loop's other work goes on.
 _LONGEST_BACKLOG = 6_000
 
 
@@ -40,7 +40,9 @@ class Installation:
     @property
     def stuck(self) -> bool:
         """Whether waiting will not help the parts that are still not in force."""
-        busy = not (self.compiler.complete and self.reconciler.idle) or self.inventory.starting
+        busy = (
+            not (self.compiler.complete and self.reconciler.all_answered) or self.inventory.starting
+        )
         return not busy and not (self.at_rest and self.draining)  # that may make room
 
     def working(self, now: float) -> bool:
@@ -66,15 +68,15 @@ class Installation:
     def compile(self, now: float) -> None:
         """Compile some of what is outdated, and hand it to the reconciler."""
         compiler, inventory = self.compiler, self.inventory
-        inventory.judge()
+        inventory.refresh()
         if inventory.ports is not self._ports:
             self._ports = inventory.ports
             compiler.use_ports(inventory.ports)
         has_room = compiler.urgent or self.reconciler.backlog(now) < _LONGEST_BACKLOG
         if compiler.complete or not has_room:
             return
-        served = compiler.served
-        self.reconciler.update(compiler.work(_RULES_PER_STEP, now), now)
+        served, urgent = compiler.served, compiler.urgent
+        self.reconciler.update(compiler.work(_RULES_PER_STEP, now), now, urgent=urgent)
         for name in compiler.served.differences(served):
             if name in compiler.served:
                 inventory.take_slots(compiler.served[name].slots())
@@ -107,7 +109,7 @@ class Installation:
         self.reconciler.sweep(before)
         self.inventory.sweep(before, failed, now)
         if self.compiler.failures and self.at_rest and not numbering.unused:
-            self.reconciler.update(self.compiler.withdraw(now), now)
+            self.reconciler.update(self.compiler.withdraw(now), now, urgent=True)
         if released := [
             name
             for name in numbering.unused_before(before)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 from controller.control.convergence import Convergence
 from controller.control.installation import Installation
 from controller.control.publishing import Publisher
-from controller.control.requests import Means, Requests
+from controller.control.request import Collaborators
+from controller.control.requests import Requests
 from controller.control.saving import Saver
 from controller.control.solving import Solver
 from controller.discovery.explorer import Explorer, Outgoing
@@ -47,7 +48,7 @@ _HOLD_SECONDS = 1.0
 _ERROR_SECONDS = 60.0
 
 
-class Outside(NamedTuple):
+class Environment(NamedTuple):
     """All that can wait or fail, besides the switches. Any thread may call `wake`."""
 
     store: Store
@@ -65,22 +66,24 @@ class Loop:
     It has no thread and no socket of its own, so tests can drive it step by step.
     """
 
-    def __init__(self, outside: Outside, files: Definitions, pool: NatPool) -> None:
-        stored, now = outside.store.load(), outside.clock()
-        self._wake, self._clock = outside.wake, outside.clock
+    def __init__(self, environment: Environment, files: Definitions, pool: NatPool) -> None:
+        stored, now = environment.store.load(), environment.clock()
+        self._wake, self._clock = environment.wake, environment.clock
         self.topology = topology = Topology()
         if "topology" in stored.notes:
             topology.restore(stored.notes["topology"], now)
-        numbering, inventory = Numbering(stored.numbers), Inventory(outside.instances, topology)
-        self.installation = installation = Installation(numbering, pool, inventory, outside.wake)
-        self._solver = solver = Solver(outside.planning, outside.spare, outside.wake)
+        numbering, inventory = Numbering(stored.numbers), Inventory(environment.instances, topology)
+        self.installation = installation = Installation(
+            numbering, pool, inventory, environment.wake
+        )
+        self._solver = solver = Solver(environment.planning, environment.spare, environment.wake)
         self._saver = Saver(
-            outside.store, outside.saving, outside.wake, topology, numbering, inventory
+            environment.store, environment.saving, environment.wake, topology, numbering, inventory
         )
         self._tally, self._accounts = Tally(), Accounts()
-        self._poller = Poller(installation.reconciler, outside.clock)
+        self._poller = Poller(installation.reconciler, environment.clock)
         self.explorer = Explorer(topology, pool, inventory.owns)
-        self.prober = Prober(self._probe_target, self._poller.round_trips, outside.clock)
+        self.prober = Prober(self._probe_target, self._poller.round_trips, environment.clock)
 
         # The switches still serve what was stored, whatever the files say by now.
         seen, nothing = topology.snapshot(), Deployment.empty()
@@ -89,11 +92,11 @@ class Loop:
         self.convergence = Convergence(first, topology, inventory, solver, self._adopt)
         self._follow(nothing, first, urgent=False)
         inventory.restore(stored.notes.get("leaving"), specs_of(last).values(), now)
-        means = Means(
+        collaborators = Collaborators(
             self.convergence, installation, solver, self._saver, topology, self._tally,
-            lambda: self.snapshot, outside.clock,
+            lambda: self.snapshot, environment.clock,
         )  # fmt: skip
-        self.requests = Requests(means, outside.wake)
+        self.requests = Requests(collaborators, environment.wake)
         self._publisher = Publisher(
             pool, topology, self.convergence, installation, self._saver, self._tally
         )
@@ -172,7 +175,7 @@ class Loop:
         for dpid in reconciler.hang_up_on_overdue(now):
             topology.set_aside(dpid, f"it confirmed no rules for {CONFIRM_SECONDS:g} s", now)
         reconciler.forget_absent(topology.is_usable, now)
-        self.installation.inventory.judge()
+        self.installation.inventory.refresh()
         self.convergence.advance(now, idle=self.requests.idle)
 
     def _install(self, now: float) -> None:

@@ -68,13 +68,9 @@ class Saver:
         """
         self._reserved = True
         try:
-            while self._saving:
-                if self.stalled:
-                    raise StoreError(self.failure)
-                yield
+            yield from self._wait()
             saving = self._start(candidate, clock())
-            while not saving.done():
-                yield
+            yield from self._wait()
         finally:
             self._reserved = False
         if error := saving.exception():
@@ -84,6 +80,12 @@ class Saver:
         """Wait until the state as it is now has been saved, or saving has failed."""
         needed = self._started + self._is_due(deployment, now)
         while self._started - self.busy < needed and not self.failure:
+            yield
+
+    def _wait(self) -> Generator[None, None, None]:
+        while self._saving:
+            if self.stalled:  # should it end after all, the next save puts the store right
+                raise StoreError(self.failure)
             yield
 
     def _is_due(self, deployment: Deployment, now: float) -> bool:

@@ -57,8 +57,8 @@ class LoopThread:
         """Have the loop take a step soon."""
         self._inbox.put(None)
 
-    def post(self, event: Event | Callable[[], None]) -> None:
-        """Hand the loop an event, or a function to call. Frames are shed if it is far behind."""
+    def post(self, event: Event) -> None:
+        """Hand the loop an event. Frames are shed if it is far behind."""
         if isinstance(event, FrameReceived):
             room = _MOST_LLDP if eth_type(event.data) == LLDP else _MOST_FRAMES
             if self._inbox.qsize() > room:

@@ -37,31 +37,37 @@ def needs_order(wanted: Flow, held: Rule | None) -> bool:
 
 
 def next_arrivals(
-    ready: Iterable[Arrival], awaited: Collection[Flow], refused: Iterable[Flow]
-) -> Iterator[Flow]:
-    """The flows that may be sent now, in order, while these new classifier rules are not there.
+    ready: Collection[Arrival], awaited: Collection[Flow], refused: Collection[Flow]
+) -> Iterator[tuple[Flow, bool]]:
+    """The flows to send now, in order, while these new classifier rules are not there.
 
-    A switch may refuse any new rule, so each priority waits for the answer to the one above it.
+    With False a flow cannot go, for as long as a refused one is missing. A switch may refuse any
+    new rule, so each priority waits for the answer to the one above it.
     """
-    gaps, stuck = FlowIndex(awaited), FlowIndex(refused)
-    admitting, wave = not awaited, None
+    gaps, barred, wave = FlowIndex(awaited), FlowIndex(refused), None
+    missing = (*awaited, *refused, *(flow for flow, new in ready if new and classifies(flow)))
+    by_sender = None
     for flow, new in sorted(ready, key=lambda each: (-each.flow.table, -each.flow.priority)):
         above = flow.priority + 1
-        if flow.table != _CLASSIFIER:
+        if flow.table == Table.SOURCES and _names_a_sender(flow):
             # A host is let in only once the chains that may be its own can take its packets.
-            if admitting and wave is None:
-                yield flow
+            by_sender = by_sender or FlowIndex(filter(_names_a_sender, missing))
+            if not by_sender.overlaps(flow):
+                yield flow, True
+        elif flow.table != _CLASSIFIER:
+            yield flow, True
         elif wave is not None and flow.priority < wave:
             return
+        elif barred.overlaps(flow, lowest_priority=above):
+            if new:
+                barred.add(flow)
+            yield flow, False
         elif gaps.overlaps(flow, lowest_priority=above):
             if new:
                 gaps.add(flow)
-        elif stuck.overlaps(flow, lowest_priority=above):
-            if new:
-                stuck.add(flow)
         else:
             wave = flow.priority if new else wave
-            yield flow
+            yield flow, True
 
 
 def next_departures(
@@ -71,12 +77,16 @@ def next_departures(
 
     With True a flow may go. With False its replacement was refused, so it must stay for good.
     """
-    gaps, stuck = FlowIndex(awaited), FlowIndex(refused)
+    gaps, barred = FlowIndex(awaited), FlowIndex(refused)
     for flow in sorted(obsolete, key=lambda flow: (flow.table, flow.priority)):
-        if classifies(flow) and stuck.overlaps(flow):
-            stuck.add(flow)
+        if classifies(flow) and barred.overlaps(flow):
+            barred.add(flow)
             yield flow, False
         elif classifies(flow) and gaps.overlaps(flow):
             gaps.add(flow)
         else:
             yield flow, True
+
+
+def _names_a_sender(flow: Flow) -> bool:
+    return any(name in ("eth_src", "ipv4_src", "ipv6_src") for name, _ in flow.match)

@@ -20,6 +20,7 @@ from controller.openflow.tables import Entry, Tables
 from controller.rules.flows import Flow, Rule
 from controller.rules.parts import Part, PartKey
 from controller.rules.pipeline import decides
+from controller.rules.transport import Hop
 
 Refusal = tuple[int, str]  # a switch, and its reason
 
@@ -37,6 +38,7 @@ class _Rollout:
     key: PartKey
     part: Part
     update: int
+    urgent: bool
     stage: _Stage = _Stage.ADDING
     lacking: int = 0
     repointing: list[tuple[Tables, Entry]] = field(default_factory=list)
@@ -77,12 +79,12 @@ class Reconciler:
         gated = (key for key, each in self._rollouts.items() if each.stage != _Stage.DECIDING)
         if any(key not in self.refusals for key in gated):
             return False
-        return all(s.quiet and not s.tables.misleads for s in self._in_use())
+        return all(s.quiet and not s.tables.has_outdated_classifier for s in self._in_use())
 
     @property
-    def idle(self) -> bool:
+    def all_answered(self) -> bool:
         """Whether nothing more will be confirmed unless something changes."""
-        return all(session.channel and not session.busy for session in self._in_use())
+        return all(s.channel and s.quiet and not s.busy for s in self._in_use())
 
     @property
     def draining(self) -> bool:
@@ -145,8 +147,11 @@ class Reconciler:
                 if dpid in part.crosses or any(rule.dpid == dpid for rule in part.rules):
                     self._roll_out(key, part, Tables.entry)
 
-    def update(self, changes: Mapping[PartKey, Part | None], now: float) -> None:
-        """Want these parts in place of their old versions. None removes one."""
+    def update(self, changes: Mapping[PartKey, Part | None], now: float, *, urgent: bool) -> None:
+        """Want these parts in place of their old versions. None removes one.
+
+        The rules of `urgent` ones go ahead of others that are waiting to be sent.
+        """
         self._update += 1
         unused = [s for s in self.sessions.values() if not s.tables.wanted_count]
         for key in changes:
@@ -157,18 +162,23 @@ class Reconciler:
         for key, part in changes.items():
             if part is not None:
                 self._parts[key] = part
-                self._roll_out(key, part, Tables.want)
+                self._roll_out(key, part, Tables.want, urgent=urgent)
         for session in unused:
             # Its old deciding rules are only now being replaced, and may still use any other.
             session.tables.drain_anew(now)
-        self.refusals = self._find_refusals()
+        self.refusals = self._find_refusals(self._rollouts)
 
     def collect(self, now: float) -> None:
         """Take up the switches' answers."""
         for dpid, session in self.sessions.items():
             if (rules := session.collect(now)) is not None:
                 self.observe(dpid, rules, now)
-        self.refusals = self._find_refusals()
+        known, self.refusals = self.refusals, self._find_refusals(self._rollouts)
+        if any(isinstance(key, Hop) for key in self.refusals.keys() - known.keys()):
+            # Parts that are in force may need that hop too.
+            self.refusals = self._find_refusals(self._parts)
+            for key in self.refusals.keys() - self._rollouts.keys():
+                self._roll_out(key, self._parts[key], Tables.entry)
 
     def advance(self, now: float, *, frozen: bool) -> None:
         """Move every part on that can, and send what follows from that.
@@ -202,8 +212,16 @@ class Reconciler:
     def _in_use(self) -> Iterator[Session]:
         return (session for session in self.sessions.values() if session.tables.wanted_count)
 
-    def _roll_out(self, key: PartKey, part: Part, find: Callable[[Tables, Rule], Entry]) -> None:
-        rollout = self._rollouts[key] = _Rollout(key, part, self._update)
+    def _roll_out(
+        self,
+        key: PartKey,
+        part: Part,
+        find: Callable[[Tables, Rule], Entry],
+        *,
+        urgent: bool = False,
+    ) -> None:
+        urgent = urgent or key[0] != "chain"  # a repair may need any other part
+        rollout = self._rollouts[key] = _Rollout(key, part, self._update, urgent)
         for rule in part.rules:
             tables = (self.sessions.get(rule.dpid) or self._session(rule.dpid)).tables
             entry = find(tables, rule)
@@ -212,25 +230,27 @@ class Reconciler:
             tables.await_entry(entry, rollout)
             if decides(rule):
                 rollout.deciding.append((tables, entry))
-            elif entry.held or entry.in_flight:
+            elif (entry.held or entry.in_flight) and entry.in_flight != "delete":
                 rollout.repointing.append((tables, entry))
             else:
-                tables.enqueue(entry, rollout.update)
+                tables.enqueue(entry, rollout.update, urgent=urgent)
 
     def _caught_up(self, stage: _Stage) -> list[_Rollout]:
         """The parts at a stage whose switches have confirmed all that was carrying up to it."""
         waiting = [rollout for rollout in self._rollouts.values() if rollout.stage == stage]
         if not waiting:
             return []
-        oldest = {dpid: session.oldest_update for dpid, session in self.sessions.items()}
+        lags = {dpid: session.lag for dpid, session in self.sessions.items()}
         behind = {
-            update: {dpid for dpid, since in oldest.items() if since <= update}
-            for update in {rollout.update for rollout in waiting}
+            (update, urgent): {
+                dpid for dpid, lag in lags.items() if (lag.urgent if urgent else lag.any) <= update
+            }
+            for update, urgent in {(rollout.update, rollout.urgent) for rollout in waiting}
         }
         return [
             rollout
             for rollout in waiting
-            if behind[rollout.update].isdisjoint(rollout.part.crosses)
+            if behind[rollout.update, rollout.urgent].isdisjoint(rollout.part.crosses)
             and not rollout.part.placeholder
             and not (rollout.part.crosses and rollout.key in self.refusals)
         ]
@@ -245,7 +265,7 @@ class Reconciler:
             if rule.dpid in outdated and isinstance(rule, Flow) and classifies(rule)
         )
 
-    def _find_refusals(self) -> dict[PartKey, Refusal]:
+    def _find_refusals(self, keys: Iterable[PartKey]) -> dict[PartKey, Refusal]:
         found: dict[PartKey, Refusal | None] = {
             waiter.key: (dpid, reason)
             for dpid, session in self.sessions.items()
@@ -261,4 +281,4 @@ class Reconciler:
                 found[key] = next(filter(None, map(refusal, needs)), None)
             return found[key]
 
-        return {key: why for key in self._rollouts if (why := refusal(key))} if found else {}
+        return {key: why for key in keys if (why := refusal(key))} if found else {}

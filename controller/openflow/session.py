@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from controller.openflow.events import Channel
-from controller.openflow.tables import Batch, Tables
+from controller.openflow.tables import Batch, Lag, Tables
 from controller.rules.flows import Rule
 from controller.rules.pipeline import is_ours
 
@@ -58,9 +58,9 @@ class Session:
         return len(self._batch)
 
     @property
-    def oldest_update(self) -> float:
-        """The earliest update that it is behind with."""
-        return -math.inf if self.rereading else self.tables.oldest_update
+    def lag(self) -> Lag:
+        """How far it is behind. While it is read again, it may be behind with anything."""
+        return Lag(-math.inf, -math.inf) if self.rereading else self.tables.lag
 
     @property
     def rereading(self) -> bool:
@@ -111,7 +111,11 @@ class Session:
             self.complaint = next(iter(self.tables.refused.values()), None)
         if self.tables.refused and now >= self._retry_at:
             self.tables.retry_refused()
+            self._retry_at = now + RETRY_SECONDS
+        refusals = len(self.tables.refused)
         self._batch = self.tables.next_batch(_BATCH_SIZE, frozen=frozen)
+        if len(self.tables.refused) > refusals:
+            self._wake()
         if self._batch:
             self._totals.changes += len(self._batch)
             self._totals.in_flight += len(self._batch)

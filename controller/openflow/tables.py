@@ -5,10 +5,10 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice, takewhile
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 from controller.openflow import ordering
-from controller.openflow.events import Modification
+from controller.openflow.events import Command, Modification
 from controller.openflow.ordering import Arrival, classifies
 from controller.rules.classifier import FlowIndex
 from controller.rules.flows import Flow, Rule
@@ -34,7 +34,7 @@ class Entry:
     held: Rule | None = None
     shared: list[Rule] | None = None
     waiters: list[Waiter] | None = None
-    in_flight: bool = False
+    in_flight: Command | None = None
 
     @property
     def in_place(self) -> bool:
@@ -42,7 +42,15 @@ class Entry:
         return self.held is self.wanted and not self.in_flight
 
 
+class Lag(NamedTuple):
+    """The earliest updates whose carrying rules are not all confirmed: urgent ones, and any."""
+
+    urgent: float
+    any: float
+
+
 Batch = dict[Entry, Modification]
+_NOTHING_OWED = Lag(math.inf, math.inf)
 
 
 class Tables:
@@ -56,7 +64,8 @@ class Tables:
         self.wanted_count = self.flow_count = 0
         self.refused: dict[Entry, str] = {}
         self._entries: dict[object, Entry] = {}
-        # Scheduled changes, each with the update that asked for it. `_first` jumps the queue.
+        # Scheduled changes, each with the update that asked for it. `_first` is for all but the
+        # new flows of pushed chains, which wait in `_queue`.
         self._first: dict[Entry, float] = {}
         self._queue: dict[Entry, float] = {}
         self._ordered: set[Entry] = set()
@@ -64,7 +73,7 @@ class Tables:
         self._obsolete: set[Entry] = set()
         self._draining: dict[Entry, float] = {}
         self._drained: deque[Entry] = deque()
-        self._oldest_in_flight = math.inf
+        self._oldest_in_flight = _NOTHING_OWED
         self._shadows: FlowIndex | None = None
         self._blocked = False  # no deciding change can go until something else changes
 
@@ -74,10 +83,11 @@ class Tables:
         return len(self._first) + len(self._queue)
 
     @property
-    def oldest_update(self) -> float:
-        """The earliest update whose carrying rules are not all confirmed."""
+    def lag(self) -> Lag:
+        """How far the switch is behind."""
+        urgent = min([self._oldest_in_flight.urgent, *self._first.values()])
         queued = next(iter(self._queue.values()), math.inf)
-        return min(self._oldest_in_flight, queued, *self._first.values())
+        return Lag(urgent, min(urgent, self._oldest_in_flight.any, queued))
 
     @property
     def has_obsolete(self) -> bool:
@@ -95,7 +105,7 @@ class Tables:
         return not self.backlog and (self._blocked or not (self._ordered or self._obsolete))
 
     @property
-    def misleads(self) -> bool:
+    def has_outdated_classifier(self) -> bool:
         """Whether an outdated classifier rule still steers packets into other rules."""
         return any(_steers(entry.held) for entry in self._classifiers | self._obsolete)
 
@@ -145,16 +155,19 @@ class Tables:
             self._classifiers.add(entry)
             self._blocked = False
 
-    def enqueue(self, entry: Entry, update: int) -> None:
+    def enqueue(self, entry: Entry, update: int, *, urgent: bool) -> None:
         """Let a new carrying rule be sent. Until it is confirmed, its `update` is behind."""
-        if entry not in self.refused:
-            queue = self._queue if isinstance(entry.wanted, Flow) else self._first
-            queue.setdefault(entry, update)
+        if entry in self.refused or entry in self._first:
+            return
+        if urgent or not isinstance(entry.wanted, Flow):
+            self._first[entry] = self._queue.pop(entry, update)
+        else:
+            self._queue.setdefault(entry, update)
 
     def schedule(self, entry: Entry, update: float = math.inf) -> None:
         """Let a missing rule be sent that had to wait. It goes ahead of those enqueued."""
         rule = entry.wanted
-        if rule is None or entry.in_place or entry in self.refused:
+        if rule is None or entry.in_place:
             return
         if not (isinstance(rule, Flow) and decides(rule)):
             self._first.setdefault(entry, update)
@@ -165,9 +178,10 @@ class Tables:
             self._first[entry] = math.inf
 
     def retry_refused(self) -> None:
-        """Give the switch another chance to take what it refused."""
-        refused, self.refused, self._blocked = self.refused, {}, False
-        for entry in refused:
+        """Send again what the switch refused, which counts as refused until it is confirmed."""
+        self.refused = {entry: reason for entry, reason in self.refused.items() if entry.wanted}
+        self._blocked = False
+        for entry in self.refused:
             self.schedule(entry)
 
     def shadows(self, flow: Flow) -> bool:
@@ -181,30 +195,33 @@ class Tables:
 
         While `frozen`, what is wanted is incomplete, so no change goes that depends on it all.
         """
-        scheduled = dict(islice(self._first.items(), most))
-        scheduled |= islice(self._queue.items(), most - len(scheduled))
+        first = dict(islice(self._first.items(), most))
+        scheduled = first | dict(islice(self._queue.items(), most - len(first)))
         for entry in scheduled:
             self._first.pop(entry, None)
             self._queue.pop(entry, None)
         missing = [(e, e.wanted) for e in scheduled if e.wanted and e.held is not e.wanted]
         missing.sort(key=lambda pair: safe_order(pair[1]))
         batch = {e: Modification("replace" if e.held else "add", rule) for e, rule in missing}
-        self._oldest_in_flight = min(map(scheduled.__getitem__, batch), default=math.inf)
+        if batch:
+            self._oldest_in_flight = Lag(
+                min(first.values(), default=math.inf), min(scheduled.values())
+            )
         if not (frozen or self._blocked or self.backlog):
             batch |= self._deciding_changes(most)
         while self._drained and not batch:
             drained = [self._drained.popleft() for _ in range(min(most, len(self._drained)))]
             unwanted = (e for e in drained if e.wanted is None and e not in self._draining)
             batch = {entry: Modification("delete", entry.held) for entry in unwanted if entry.held}
-        for entry in batch:
-            entry.in_flight = True
+        for entry, change in batch.items():
+            entry.in_flight = change.command
         return batch
 
     def confirm(self, batch: Batch, refused: Mapping[Rule, str], now: float) -> None:
         """Take the switch's answer to the batch."""
-        self._oldest_in_flight = math.inf
+        self._oldest_in_flight = _NOTHING_OWED
         for entry, (command, rule) in batch.items():
-            entry.in_flight = False
+            entry.in_flight = None
             reason = refused.get(rule) if refused else None
             if reason is None:
                 self._set_held(entry, None if command == "delete" else rule)
@@ -230,13 +247,13 @@ class Tables:
         """
         self._first, self._queue, self._draining, self.refused = {}, {}, {}, {}
         self._ordered, self._classifiers, self._obsolete = set(), set(), set()
-        self._drained, self._oldest_in_flight, self._blocked = deque(), math.inf, False
+        self._drained, self._oldest_in_flight, self._blocked = deque(), _NOTHING_OWED, False
         self._entries |= {key: Entry() for key in rules.keys() - self._entries.keys()}
         behind = False
         for key, entry in list(self._entries.items()):
             self._set_held(entry, rules.get(key))
             behind |= bool(entry.waiters) or (entry.wanted and entry.held) is not entry.wanted
-            entry.in_flight, entry.waiters = False, None
+            entry.in_flight = entry.waiters = None
             if entry.wanted is None and entry.held is None:
                 del self._entries[key]
             elif entry.wanted is None and entry.held:
@@ -263,14 +280,19 @@ class Tables:
         unscheduled = self._classifiers - self._ordered - refused
         ready = {e: e.wanted for e in self._ordered if e.held is not e.wanted}
         arrivals = ordering.next_arrivals(
-            (Arrival(cast(Flow, rule), entry.held is None) for entry, rule in ready.items()),
+            [Arrival(cast(Flow, rule), entry.held is None) for entry, rule in ready.items()],
             _flows(entry.wanted for entry in unscheduled if entry.held is None),
             _flows(entry.wanted for entry in refused if entry.held is None),
         )
-        batch = {}
-        for flow in islice(arrivals, most):
+        batch, refusals = Batch(), len(self.refused)
+        for flow, may_go in takewhile(lambda _: len(batch) < most, arrivals):
             entry = self._entries[flow.key]
-            batch[entry] = Modification("replace" if entry.held else "add", flow)
+            if may_go:
+                batch[entry] = Modification("replace" if entry.held else "add", flow)
+            else:
+                self.refused.setdefault(entry, self.refused[next(iter(refused))])
+        if len(self.refused) > refusals:
+            return batch  # the chains that this fails must first be decided on
         if not batch and (self._obsolete or refused):
             batch = dict(islice(self._departures(refused), most))
         self._blocked = not batch
@@ -309,6 +331,7 @@ class Tables:
 
     def _arrived(self, entry: Entry) -> None:
         self._first.pop(entry, None)
+        self.refused.pop(entry, None)
         self._ordered.discard(entry)
         self._classifiers.discard(entry)
         for waiter in entry.waiters or ():

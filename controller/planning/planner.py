@@ -46,6 +46,8 @@ class Planner:
     ) -> Deployment:
         """Chains stay where `start`, or else `base`, has them as far as they can.
 
+        Where those of `start` are in each other's way, the earlier stays.
+
         After `patience` searches have failed, the chains still to be searched for are deferred.
         That is a count and not a time, so that the result never depends on the clock.
         """
@@ -183,7 +185,9 @@ class _Round:
     def _keep_running_chains(self) -> list[Demand]:
         """Gives the chains that must look for nodes: those that ran before the new ones."""
         displaced, edited, new = [], [], []
-        for demand in self._placeable(self._demands):
+        turns = {name: turn for turn, name in enumerate(self._start)}
+        placeable = self._placeable(self._demands)
+        for demand in sorted(placeable, key=lambda demand: turns.get(demand.chain.name, -1)):
             old = self._previous(demand.chain.name)
             if old is None:
                 new.append(demand)

@@ -49,7 +49,7 @@ class Compiler:
         self.parts: dict[PartKey, Part] = {}
         self.served = Versioned[str, Served]()
         self.failures: dict[PartKey, Exception] = {}
-        self.placeholders: set[str] = set()
+        self._placeholders: dict[str, bool] = {}  # with whether each is urgent
         self._numbering, self._pool = numbering, pool
         self._underlay = Underlay(Fabric())
         self._chains = Versioned[str, ChainPlan]()
@@ -113,9 +113,9 @@ class Compiler:
         for name in self.served if moved else ():
             if (placed := self.served[name].plan.placed) and moved.intersection(placed.instances):
                 self._mark([("chain", name)], urgent=True)
-        for name in self.placeholders:
+        for name, urgent in self._placeholders.items():
             if (plan := self._chains.get(name)) and plan.placed and self._can_run(plan.placed):
-                self._mark([("chain", name)], urgent=False)
+                self._mark([("chain", name)], urgent=urgent)
 
     def retry(self) -> None:
         """Numbers have been released, so try again the parts that lacked one."""
@@ -139,17 +139,19 @@ class Compiler:
         return changes
 
     def work(self, most_rules: int, now: float) -> Changes:
-        """Compile outdated parts, up to about so many rules. A part follows those that it needs."""
+        """Compile about so many rules of the urgent parts, or if there are none, of the others.
+
+        In the result, a part follows those that it needs.
+        """
         changes: Changes = {}
-        for queue in (self._urgent, self._routine):
-            done = []
-            for key in queue:
-                if most_rules <= 0:
-                    break
-                most_rules -= 1 + self._update(key, changes, now)
-                done.append(key)
-            for key in done:
-                del queue[key]
+        queue, done = self._urgent or self._routine, []
+        for key in queue:
+            if most_rules <= 0:
+                break
+            most_rules -= 1 + self._update(key, changes, now)
+            done.append(key)
+        for key in done:
+            del queue[key]
         self.served, self._newly_served = self.served.updated(self._newly_served), {}
         return changes
 
@@ -205,7 +207,9 @@ class Compiler:
         if key[0] == "chain":
             name, part = str(key[1]), new[key]
             self._newly_served[name] = served
-            _file(self.placeholders, name, part is not None and part.placeholder)
+            self._placeholders.pop(name, None)
+            if part and part.placeholder:
+                self._placeholders[name] = key in self._urgent
         return sum(len(part.rules) for part in new.values() if part)
 
     def _compile(self, key: PartKey, new: Changes) -> Served | None:

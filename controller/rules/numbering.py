@@ -1,6 +1,6 @@
 """Small numbers for large things: path labels, service tags, NAT slots and meter ids."""
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -40,11 +40,6 @@ class Numbering:
             self._taken.setdefault(name.space, set()).add(number)
         self._changes: dict[Name, int | None] = {}
         self._tentative: list[Name] = []
-
-    @property
-    def names(self) -> Set[Name]:
-        """Every name that has a number."""
-        return self.numbers.keys()
 
     @property
     def changed(self) -> bool:

@@ -96,6 +96,10 @@ def port_rules(dpid: int, switch: Switch) -> Iterator[Rule]:
     for port in switch.link_ports:
         yield flow(dpid, Table.PORTS, 2, fields(in_port=port, eth_type=LLDP), _TO_CONTROLLER)
         yield flow(dpid, Table.PORTS, 1, fields(in_port=port), goto=Table.TRANSIT)
+
+
+def learning_rules(dpid: int, switch: Switch) -> Iterator[Rule]:
+    """Pass frames that tell something new to the controller, at a limited rate."""
     for port in (0, *(port for port in switch.edge_ports if port < len(LEARNING_METERS))):
         meter = LEARNING_METERS[port] if switch.has_meters else None
         if meter is not None:

@@ -25,6 +25,10 @@ class Tally:
         self._arriving: set[str] = set()
         self._reported: dict[str, str] = {}
 
+    def out_of_service(self) -> set[str]:
+        """The chains that have not been active since they were last placed anew, or put out."""
+        return {*self._arriving, *self._reported}
+
     def spend(self, work: Work, seconds: float) -> None:
         """Add the time of one piece of work."""
         before = self.timings[work]

@@ -11,9 +11,8 @@ from controller.discovery.topology import Topology
 from controller.planning.deployment import Deployment
 from controller.values.instances import InstanceId, InstancePorts, InstanceSpec, InstancesReported
 from controller.values.network import End, Port
+from controller.vnf.runtime import Specs
 from placement.definitions import VnfDefinition
-
-Specs = Mapping[InstanceId, InstanceSpec]
 
 
 class InstanceHost(Protocol):
@@ -40,14 +39,15 @@ def specs_of(deployment: Deployment) -> dict[InstanceId, InstanceSpec]:
 def declared_port_fault(spec: InstanceSpec, topology: Topology) -> str | None:
     """Why the ports that a static instance is declared at will not do, if so."""
     switch = topology.switches.get(spec.dpid)
-    for declared in spec.definition.instances if switch else ():
-        for number in (declared.inside_port, declared.outside_port):
-            if switch and declared.node == spec.id.node:
-                link = topology.links.leaving.get(End(spec.dpid, number))
-                if number not in switch.ports or not switch.ports[number].up:
-                    return f"its port {number} is missing or down"
-                if link and link.up and link.target.dpid != spec.dpid:
-                    return f"its port {number} is a link to another switch"
+    declared = next((d for d in spec.definition.instances if d.node == spec.id.node), None)
+    if switch is None or declared is None:
+        return None
+    for number in (declared.inside_port, declared.outside_port):
+        link = topology.links.leaving.get(End(spec.dpid, number))
+        if number not in switch.ports or not switch.ports[number].up:
+            return f"its port {number} is missing or down"
+        if link and link.up and link.target.dpid != spec.dpid:
+            return f"its port {number} is a link to another switch"
     return None
 
 
@@ -75,7 +75,7 @@ class Inventory:
         self._report = InstancesReported(0, {})
         self._static_ports: set[End] = set()
         self._changed = True
-        self._judged: object = None
+        self._refreshed_for: object = None
 
     @property
     def draining(self) -> bool:
@@ -114,6 +114,7 @@ class Inventory:
         """Start instances that no chain uses yet, in place of those staged before."""
         self._staged = specs.keys()
         self._want((spec for spec in specs.values() if spec.id not in self.needed), now)
+        self.refresh()
 
     def take_slots(self, slots: Iterable[tuple[int, InstanceId]]) -> None:
         """Note the NAT instance that holds each slot's connections."""
@@ -142,7 +143,7 @@ class Inventory:
             elif since < before:
                 del self._idle_since[instance], self.specs[instance], self._defined_in[instance]
                 self._changed = True
-        self.judge()
+        self.refresh()
 
     def tell_runtime(self) -> None:
         """Pass on what is wanted, if that has changed."""
@@ -163,12 +164,12 @@ class Inventory:
         """Take the runtime's word for what runs."""
         self._report = report
 
-    def judge(self) -> None:
+    def refresh(self) -> None:
         """Bring `ports` and `failures` up to date."""
         inputs = self._report, self.revision, self._changed, self._topology.version
-        if inputs == self._judged and not self._changed:
+        if inputs == self._refreshed_for and not self._changed:
             return
-        self._judged, ports, failures = inputs, {}, {}
+        self._refreshed_for, ports, failures = inputs, {}, {}
         for instance, answer in self._report.answers.items():
             spec = self.specs.get(instance)
             if spec is None or self._defined_in[instance] > self._report.revision:

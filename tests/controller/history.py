@@ -1,10 +1,12 @@
 """A random history of requests and faults, watched after every single rule change."""
 
 import random
+import re
 from contextlib import suppress
 
 from controller.control import edits
-from controller.rules.pipeline import Table
+from controller.rules.flows import VLAN_PRESENT
+from controller.rules.pipeline import ARRIVED_LABEL, Table
 from controller.rules.transport import Hop
 from controller.service import RequestError
 from controller.status import PacketDescription
@@ -44,6 +46,7 @@ class History:
         self.definitions = {}
         self.in_play = [{}]
         self.request = None
+        self.unsaved = []
         self.changes_seen = 0
         self.rebooted = set()
         self.flapping = set()
@@ -56,7 +59,7 @@ class History:
         world, rng = self.world, self.rng
         kinds = [self.push] * 8 + [self.delete, self.link, self.link, self.mend, self.mend]
         kinds += [self.refuse, self.fill_table, self.delay, self.mute, self.flap, self.reboot]
-        kinds += [self.fill_disk, self.slow_down, self.break_vnf, self.crash]
+        kinds += [self.preview, self.fill_disk, self.slow_down, self.break_vnf, self.crash]
         for _ in range(events):
             rng.choice(kinds)()
             for _ in range(rng.choice([0, 1, 4, 20, 70])):
@@ -77,7 +80,10 @@ class History:
 
     def check_the_end(self) -> None:
         world = self.world
-        assert (world.tables(), world.loop.installation.numbering.names) == world.compiled_afresh()
+        assert (
+            world.tables(),
+            world.loop.installation.numbering.numbers.keys(),
+        ) == world.compiled_afresh()
         assert world.runtime.running.keys() == world.deployment.loads.instances.keys()
         for packet in PACKETS:
             name = taker(packet, self.definitions)
@@ -113,8 +119,21 @@ class History:
                 held = {dpid: self.world.switches[dpid].rules for dpid in part.crosses}
                 assert all(held[rule.dpid].get(rule.key) == rule for rule in part.rules), name
                 for hop in (key for key in part.needs if isinstance(key, Hop)):
-                    label = parts[hop].rules[-1]
-                    assert label.key in held[label.dpid], f"{name} is active without its path"
+                    label = dict(parts[hop].rules[-1].match)
+                    assert self.follow(label, hop.path) == hop.path, f"{name} lacks its path"
+
+    def follow(self, packet, path) -> tuple[int, ...]:
+        """The switches that a labelled packet crosses, by the rules that they hold."""
+        way = [path[0]]
+        while packet["vlan_vid"] != ARRIVED_LABEL | VLAN_PRESENT and len(way) <= len(path):
+            held = self.world.switches[way[-1]].rules
+            rule = held.get((way[-1], Table.TRANSIT, 1, tuple(packet.items())))
+            if rule is None:
+                return ()
+            label, output = held[way[-1], "group", rule.actions[0].value].buckets[0].actions
+            packet = {"vlan_vid": label.value}
+            way.append(self.world.cables[way[-1], output.value][0])
+        return tuple(way)
 
     def crossed(self, packet, tracer=None) -> tuple[str, ...] | None:
         *ends, port = packet
@@ -141,7 +160,10 @@ class History:
             if not answer.exception() and answer.result().applied:
                 self.definitions = proposed
             elif answer.exception():
-                assert "nothing changed" in str(answer.exception())
+                assert re.match("nothing changed|the change was refused", str(answer.exception()))
+                self.unsaved.append(proposed)  # it may be on the disk until the next save
+        if snapshot.settled and not snapshot.problems:
+            self.unsaved = []
         everywhere = len(snapshot.deployment.view.fabric.switches) == len(world.switches)
         if snapshot.ready and everywhere and not (self.request or snapshot.unconfirmed):
             self.in_play = [self.definitions]
@@ -164,6 +186,10 @@ class History:
         proposed = self.definitions | entries
         self.propose(proposed, lambda: self.world.begin_push(*entries.values(), **options))
 
+    def preview(self) -> None:
+        """It changes nothing, but has a request that waits for a late switch give way."""
+        self.world.begin_push(chain("preview", source="C"), dry_run=True)
+
     def delete(self) -> None:
         if self.definitions:
             name = self.rng.choice(sorted(self.definitions))
@@ -179,9 +205,10 @@ class History:
             name: (list(each.vnfs), each.priority)
             for name, each in world.deployment.intent.chains.items()
         }
-        for candidate in (self.definitions, *(request[1:] if request else ())):
+        for candidate in (self.definitions, *(request[1:] if request else ()), *self.unsaved):
             if stored == {name: (d["vnfs"], d["priority"]) for name, d in candidate.items()}:
                 self.definitions = candidate
+                self.in_play.append(candidate)
                 return
         raise AssertionError("an acknowledged change is not in the store")
 

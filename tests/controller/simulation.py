@@ -12,7 +12,7 @@ from dataclasses import replace
 from ipaddress import ip_address
 
 from controller.control import edits
-from controller.control.loop import TICK_SECONDS, Loop, Outside
+from controller.control.loop import TICK_SECONDS, Environment, Loop
 from controller.discovery import frames
 from controller.openflow.events import PortChanged
 from controller.rules.compiler import Compiler
@@ -70,8 +70,8 @@ class World:
         self.events, self.agenda, self.woken = [], [], False
         self.runtime.forget_controller()
         workers = self.planner, self.spare, self.saver
-        outside = Outside(self.store, self.runtime, *workers, self.wake, lambda: self.now)
-        self.loop = Loop(outside, self.read(self.served), self.pool)
+        environment = Environment(self.store, self.runtime, *workers, self.wake, lambda: self.now)
+        self.loop = Loop(environment, self.read(self.served), self.pool)
         self.reporter = Reporter("none")
         for switch in self.switches.values():
             switch.drop()
@@ -183,9 +183,7 @@ class World:
 
     def submit(self, edit) -> Future:
         """Begin a request, without waiting for it."""
-        answer = Future()
-        self.loop.requests.submit(edit, answer)
-        return answer
+        return self.loop.requests.submit(edit)
 
     def outcome(self, answer: Future):
         self.until(answer.done)
@@ -211,7 +209,8 @@ class World:
         compiler = Compiler(Numbering(installation.numbering.numbers), self.pool)
         compiler.aim(view.fabric, view.dpids, self.deployment.chains, urgent=False)
         compiler.use_ports(installation.inventory.ports)
-        compiler.work(10**9, self.now)
+        while not compiler.complete:
+            compiler.work(10**9, self.now)
         parts = compiler.parts.values()
         return {r for part in parts for r in part.rules}, {n for part in parts for n in part.names}
 

@@ -6,7 +6,7 @@ import pytest
 
 from controller.control import installation
 from controller.control.edits import Edit
-from controller.rules.flows import Flow
+from controller.rules.flows import Flow, Group
 from controller.rules.pipeline import Table
 from tests.controller.simulation import chain, udp
 
@@ -145,3 +145,17 @@ def test_a_restart_removes_no_classifier_that_is_yet_to_be_compiled(world, monke
     monkeypatch.setattr(installation, "_RULES_PER_STEP", 100)
     world.restart()
     assert world.status().activity.rule_changes == 0
+
+
+def test_a_group_that_is_being_swept_is_added_again_before_its_flows(world):
+    narrow = [{"between": list(ends), "bandwidth": "1kbps"} for ends in ("AB", "BE", "FD")]
+    heavy = chain("first", bandwidth_per_user="1Mbps")
+    world.push(heavy, chain("keeps", match=udp(1)), vnfs={"FW": {"nodes": ["A"]}}, links=narrow)
+    world.settle()
+    first, sent = world.switch("A"), []
+    modify, first.delay = first.modify, 0.2
+    first.modify = lambda changes: sent.extend(changes) or modify(changes)
+    world.delete("first")
+    world.until(lambda: any(isinstance(rule, Group) for _, rule in sent))
+    assert world.push(heavy | {"name": "second"}).ok
+    assert world.status().activity.openflow_errors == 0

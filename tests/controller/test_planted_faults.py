@@ -14,9 +14,10 @@ from controller.control.draining import Draining
 from controller.control.installation import Installation
 from controller.control.loop import Loop
 from controller.control.publishing import Publisher
-from controller.control.requests import _Request
+from controller.control.request import Request
 from controller.control.saving import Saver
 from controller.control.solving import Solver
+from controller.control.staging import start_instances
 from controller.discovery.switches import KnownSwitch
 from controller.openflow import ordering
 from controller.openflow.reconciler import Reconciler
@@ -36,16 +37,17 @@ renumbered = order.test_chains_keep_their_order_while_their_priorities_are_renum
 full_table = refusals.test_no_classifier_goes_before_its_replacement_is_confirmed
 slow_push = stalls.test_a_repair_goes_ahead_of_a_slow_push_and_outlasts_it
 sick_switch = stalls.test_a_sick_switch_is_set_aside_and_holds_back_nobody_else
+large_push = stalls.test_a_repair_does_not_wait_for_the_rules_of_a_large_push
 history = histories.test_no_fault_lets_a_packet_skip_and_all_ends_well
 
 # fmt: off
 FAULTS = {
     "ignore unconfirmed switches": (
-        Reconciler._caught_up, "if since <= update", "if False",
+        Reconciler._caught_up, "<= update", "< -1e9",
         order.test_a_chain_is_not_active_until_its_slowest_switch_has_confirmed),
     "wait for switches that a chain does not cross": (
-        Reconciler._caught_up, "behind[rollout.update].isdisjoint(rollout.part.crosses)",
-        "not behind[rollout.update]", partial(sick_switch, sickness="mute")),
+        Reconciler._caught_up, ".isdisjoint(rollout.part.crosses)",
+        " == set()", partial(sick_switch, sickness="mute")),
     "install placeholders": (
         Reconciler._caught_up, "not rollout.part.placeholder", "True",
         order.test_a_chain_keeps_its_rules_while_a_restart_waits_for_its_instances),
@@ -84,7 +86,7 @@ FAULTS = {
     "leave an old classifier steering for good": (
         Tables._departures, "_steers(flow) and", "False and", partial(full_table, partial=True)),
     "delete a classifier whose replacement is refused": (
-        ordering.next_departures, "stuck.overlaps(flow)", "False",
+        ordering.next_departures, "barred.overlaps(flow)", "False",
         partial(full_table, partial=True)),
     "delete a classifier whose replacement is held back": (
         ordering.next_departures, "gaps.overlaps(flow)", "False",
@@ -99,7 +101,7 @@ FAULTS = {
         ordering.next_arrivals, "gaps.overlaps(flow, lowest_priority=above)", "False",
         partial(renumbered, trouble="slow for the higher", up=True)),
     "let a host in before its chain": (
-        ordering.next_arrivals, "admitting and wave is None", "True",
+        ordering.next_arrivals, "not by_sender.overlaps(flow)", "True",
         order.test_a_moved_host_is_let_in_only_after_its_chain),
     "drain at once": (
         Draining.drained_before, " + DRAIN_SECONDS", "",
@@ -113,7 +115,14 @@ FAULTS = {
                 restart=False)),
     "compile a repair behind a push": (
         Compiler._mark, "if urgent:", "if False:",
-        stalls.test_a_repair_does_not_wait_for_the_rules_of_a_large_push),
+        partial(large_push, fault="link", delay=0.2)),
+    "send a repair behind a push": (
+        Reconciler._caught_up, "lag.urgent if urgent else lag.any", "lag.any",
+        partial(large_push, fault="link", delay=0.7)),
+    "forget a refusal while trying again": (
+        Tables.retry_refused, "for entry in self.refused:",
+        "refused, self.refused = self.refused, {}\n    for entry in refused:",
+        refusals.test_a_path_counts_as_refused_while_it_is_sent_again),
     "plan a repair behind a push": (
         Solver.repair, "now < self._requested_at + _WAIT_SECONDS", "True",
         partial(slow_push, slow="planner")),
@@ -136,10 +145,10 @@ FAULTS = {
         Saver.catch_up, "not self.failure", "False",
         stalls.test_a_push_is_answered_only_once_it_is_saved),
     "rebuild an instance untried": (
-        _Request._start_instances, "elif _must_be_rebuilt(", "elif False and _must_be_rebuilt(",
+        start_instances, "elif _must_be_rebuilt(", "elif False and _must_be_rebuilt(",
         refusals.test_a_redefinition_that_does_not_start_leaves_the_running_instance_alone),
     "keep every request behind a late switch": (
-        _Request.give_way, "if late and", "if False and",
+        Request.give_way, "if late and", "if False and",
         stalls.test_a_push_that_waits_for_a_late_switch_lets_others_pass),
     "reuse a NAT address with its connections": (
         Inventory.free_slot, "slot in self._report.clearing", "False",

@@ -3,12 +3,19 @@
 import pytest
 
 from controller.control import solving
-from controller.rules.flows import Group
+from controller.openflow.events import PortChanged
+from controller.planning.planner import Planner
+from controller.rules.flows import Group, Meter
 from controller.rules.pipeline import Table
-from controller.service import RequestError
+from controller.service import RequestError, UnavailableError
+from controller.status import PacketDescription
 from placement.audit import Audit
 from placement.checker import Violation
-from tests.controller.simulation import chain, udp
+from tests.controller.simulation import World, chain, udp
+
+
+def fill_classifier(switch):
+    switch.limits[Table.CLASSIFIER] = switch.flows_in(Table.CLASSIFIER)
 
 
 @pytest.mark.parametrize(("port", "cause"), [(77, "missing or down"), (2, "a link")])
@@ -42,7 +49,7 @@ def test_a_redefinition_that_does_not_start_leaves_the_running_instance_alone(we
 @pytest.mark.parametrize("partial", [False, True])
 def test_no_classifier_goes_before_its_replacement_is_confirmed(web, partial):
     first = web.switch("A")
-    first.limits[Table.CLASSIFIER] = first.flows_in(Table.CLASSIFIER)
+    fill_classifier(first)
     seen = web.watch()
     outcome = web.push(chain("web", match=udp(5000), priority=5), partial=partial)
     assert (outcome.ok, outcome.applied) == (False, partial)
@@ -95,3 +102,102 @@ def test_the_whole_placement_is_checked_in_the_background(web, monkeypatch):
     web.push(chain("more", match=udp(1)))
     web.until(web.problems, 31)
     assert "A is overfull" in web.status().problems[0].message
+
+
+def test_a_path_counts_as_refused_while_it_is_sent_again(tmp_path):
+    world = World(tmp_path, {"AB": 1, "BD": 1, "AE": 3, "ED": 3})
+    world.push(vnfs={"FW": {"nodes": ["A"]}})
+    full = world.switch("E")
+    world.refuses = lambda rule: rule.dpid == full.dpid and isinstance(rule, Group)
+    full.close()
+    full.rules.clear()
+    full.delay = 0.2
+    full.connect()
+    world.set_link("BD", up=False)
+    world.run(3)
+    entered = set()
+    world.after_each_change = lambda: entered.add(world.trace("A", "D").chain)
+    for _ in range(2):
+        errors = world.status().activity.openflow_errors
+        assert not world.push(chain("web")).applied
+        world.until(lambda: world.loop.installation.reconciler.sessions[full.dpid].in_flight)
+    world.run(1)
+    assert world.status().activity.openflow_errors > errors
+    assert entered == {None}
+    world.store.close()
+
+
+def test_a_refused_meter_for_hosts_takes_no_chain_down(web):
+    web.refuses = lambda rule: isinstance(rule, Meter)
+    web.switch("B").tell(PortChanged(web.dpids["B"], web.switch("B").add_port(9)))
+    web.until(web.problems)
+    assert web.push(chain("more", match=udp(1))).ok
+    assert (web.problems(), web.chain("web").state) == ([("rules", "B")], "active")
+
+
+def test_a_host_that_moves_to_a_full_classifier_does_not_skip_its_chain(world):
+    world.push(chain("web", source=world.mac("B")))
+    fill_classifier(world.switch("E"))
+    for seconds in (1.5, 10):
+        world.announce("E", world.mac("B"), world.address("B"))
+        world.run(seconds)
+    assert (world.problems(), world.crossed("B", "D")) == ([("rules", "E")], None)
+    world.announce("E", "02:00:00:00:00:77", "10.0.0.77")
+    world.run(0.1)
+    stranger = PacketDescription("10.0.0.77", world.address("D"))
+    assert world.tracer().packet(stranger).delivered
+
+
+def test_a_push_that_is_held_behind_a_refused_rule_is_refused(web):
+    fill_classifier(web.switch("A"))
+    web.push(chain("high", ["TM"], match=udp(7)), partial=True)
+    held = web.push(chain("low", ["WOC"]))
+    assert not held.applied and "switch A refused a rule" in held.changes[0].chain.reason
+
+
+def test_a_chain_that_fails_again_is_no_reason_to_refuse_a_push(web):
+    fill_classifier(web.switch("E"))
+    web.push(chain("bad", ["TM"], "E", "F"), partial=True)
+    web.switch("E").delay = 0.1
+    web.until(lambda: web.chain("bad").state == "installing")
+    assert web.push(chain("innocent", ["FW"], "A", "B")).ok
+
+
+@pytest.mark.parametrize("name", ["web", "new"])
+def test_a_late_refusal_undoes_a_push_though_others_are_waiting(web, name):
+    web.switch("A").delay = 1.5
+    fill_classifier(web.switch("A"))
+    seen = web.watch()
+    push = web.begin_push(chain(name, match=udp(5000 + (name == "new")), priority=5))
+    assert web.push(chain("other", ["TM"], "E", "F")).ok
+    assert not web.outcome(push).applied
+    assert (list(web.deployment.intent.chains), seen) == (["web", "other"], {"FW"})
+
+
+def test_a_refused_redefinition_leaves_a_draining_instance_alone(web):
+    web.push(chain("web", ["TM"], match=udp(5000)))
+    web.runtime.fails = lambda spec: spec.definition.kind == "idps"
+    assert not web.push(chain("new"), vnfs={"FW": {"kind": "idps", "nodes": ["A"]}}).applied
+    assert ("FW", "A") in web.runtime.running
+
+
+def test_an_undoing_that_cannot_be_saved_is_owned_up_to(web):
+    fill_classifier(web.switch("A"))
+    web.after_each_change = lambda: setattr(web.store, "full", True)
+    with pytest.raises(UnavailableError, match="a restart would try it again"):
+        web.push(chain("more", match=udp(1)))
+    assert list(web.deployment.chains) == ["web"]
+
+
+def test_a_request_can_cure_planning_that_fails_from_the_start(web, monkeypatch):
+    web.store.close()
+    web.start()
+    plan, web.expects_errors = Planner.plan, True
+    monkeypatch.setattr(
+        Planner, "plan", lambda p, s, *rest: 1 / 0 if s.intent.chains else plan(p, s, *rest)
+    )
+    web.set_link("CD", up=False)
+    web.until(web.problems)
+    assert web.delete("web").ok
+    web.settle()
+    assert web.crossed("A", "D") == []

@@ -16,7 +16,7 @@ from tests.controller.simulation import chain, udp
 @pytest.mark.parametrize("restart", [False, True])
 def test_paths_that_do_not_fit_beside_the_old_ones_come_in_steps(world, monkeypatch, restart):
     def most_labels() -> int:
-        groups = [name.space for name in world.loop.installation.numbering.names]
+        groups = [name.space for name in world.loop.installation.numbering.numbers]
         return max(map(groups.count, {space for space in groups if space.startswith("labels")}))
 
     pairs = [(a, b) for a in "ABCDEF" for b in "ABCDEF" if a < b]

@@ -74,12 +74,19 @@ def test_a_push_is_answered_only_once_it_is_saved(web):
     assert web.loop.installation.numbering.numbers == numbers
 
 
-def test_a_store_that_hangs_refuses_pushes_and_no_repair(web):
+@pytest.mark.parametrize("first", ["a repair", "the push"])
+def test_a_store_that_hangs_refuses_pushes_and_no_repair(web, first):
     web.saver.seconds = 60
-    assert seconds_to_repair(web) < SILENCE_SECONDS
+    if first == "a repair":
+        assert seconds_to_repair(web) < SILENCE_SECONDS
     with pytest.raises(UnavailableError, match="nothing changed: a save has taken over 5 s"):
         web.push(chain("more", match=udp(1)))
+    web.step()
     assert web.problems() == [("store", "state")]
+    web.saver.seconds = 0
+    web.settle()
+    web.restart()
+    assert list(web.deployment.chains) == ["web"]
 
 
 @pytest.mark.parametrize("slow", ["instances", "planner", "store"])
@@ -114,19 +121,54 @@ def test_a_slow_push_does_not_undo_a_move_that_a_repair_made_meanwhile(world):
     assert world.chain("web").nodes == moved != ("B",)
 
 
-def test_a_repair_does_not_wait_for_the_rules_of_a_large_push(web):
-    web.push(vnfs={"TM": {"nodes": ["A"]}}, defaults={"cores": 1000})
+@pytest.mark.parametrize(("fault", "delay"), [("link", 0.2), ("link", 0.7), ("instance", 0.2)])
+def test_a_repair_does_not_wait_for_the_rules_of_a_large_push(web, fault, delay):
+    vnfs = {"TM": {"nodes": ["A"]}, "FW": {"nodes": ["A", "C"]}}
+    web.push(vnfs=vnfs, defaults={"cores": 1000})
     for switch in web.switches.values():
-        switch.delay = 0.2
-    many = [
-        chain(f"c{n}", ["TM"] * 8, "A", "B", match=udp(n), max_latency="9s") for n in range(1, 900)
-    ]
-    push = web.begin_push(*many)
+        switch.delay = delay
+    usual = chain("", ["TM"] * 8, "A", "B", max_latency="90s")
+    push = web.begin_push(*(usual | {"name": f"c{n}", "match": udp(n)} for n in range(1, 1000)))
     web.until(lambda: "c1" in web.deployment.chains)
-    web.set_link("CD", up=False)
-    web.until(lambda: web.chain("web").state == "active" and "F" in web.chain("web").path)
-    assert web.chain("c899").state == "installing"
-    assert web.outcome(push).ok
+    web.run(0.6)
+    before = web.chain("web")
+    if fault == "link":
+        web.set_link("CD", up=False)
+    else:
+        web.runtime.fails = lambda spec: spec.id == ("FW", "A")
+
+    def repaired():
+        now = web.chain("web")
+        return now.state == "active" and (now.path, now.nodes) != (before.path, before.nodes)
+
+    assert web.until(repaired) < 6 * delay
+    assert web.until(push.done) > 6 * delay
+
+
+def test_a_partial_push_does_not_take_the_room_that_a_repair_used_meanwhile(world):
+    vnfs = {"FW": {"nodes": ["A"]}, "TM": {"nodes": ["F"]}}
+    world.push(links=[{"between": ["F", "D"], "bandwidth": "1Mbps"}], vnfs=vnfs)
+    world.push(chain("web", bandwidth_per_user="1Mbps"))
+    world.runtime.start_seconds = lambda _: 3
+    new = chain("new", ["TM"], "F", "D", bandwidth_per_user="1Mbps", max_latency="500ms")
+    push = world.begin_push(new, partial=True)
+    world.run(0.5)
+    world.set_link("CD", up=False)
+    assert not world.outcome(push).ok
+    assert (world.chain("web").state, world.chain("new").path) == ("active", ())
+
+
+def test_a_chain_behind_many_hopeless_ones_does_not_wait_for_a_slow_push(world):
+    hopeless = (chain(f"c{n}", match=udp(n + 1), max_latency="6ms") for n in range(25))
+    world.push(*hopeless, chain("web", ["TM"], match=udp(5000)), vnfs={"TM": {"nodes": ["B"]}})
+    world.push(vnfs={"TM": {}})
+    world.runtime.start_seconds = lambda spec: 30 * (spec.id.vnf == "WOC")
+    world.begin_push(chain("slow", ["WOC"], "E", "F"), partial=True)
+    world.run(0.5)
+    for link in ("AB", "BC", "BE"):
+        world.set_link(link, up=False)
+    world.run(0.2)
+    assert world.crossed("A", "D") == ["TM"]
 
 
 @pytest.mark.parametrize("sickness", ["flaps", "flaps unread", "mute", "mute from the start"])

@@ -118,7 +118,10 @@ def test_any_history_ends_in_the_tables_of_its_placement(world, seed):
     world.run(10)
     world.settle()
 
-    assert (world.tables(), world.loop.installation.numbering.names) == world.compiled_afresh()
+    assert (
+        world.tables(),
+        world.loop.installation.numbering.numbers.keys(),
+    ) == world.compiled_afresh()
     assert world.runtime.running.keys() == world.deployment.loads.instances.keys()
     world.restart()
     assert world.status().activity.rule_changes == 0

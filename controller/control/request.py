@@ -1,0 +1,240 @@
+"""One request's way: plan, start instances, store, install, answer.
+
+It is a generator that yields wherever it has to wait, so the loop goes on meanwhile. Until it is
+stored it has touched no rule and no running instance, so a refusal leaves no trace.
+"""
+
+from collections.abc import Callable, Collection, Generator
+from concurrent.futures import Future
+from typing import NamedTuple, TypeVar
+
+from controller.control import edits
+from controller.control.convergence import Convergence, InstanceFailures, Transaction
+from controller.control.edits import Edit
+from controller.control.installation import Installation
+from controller.control.saving import Saver
+from controller.control.solving import Solver
+from controller.control.staging import start_instances
+from controller.discovery.topology import Topology
+from controller.planning.deployment import Deployment
+from controller.planning.planner import CheckError
+from controller.service import RequestError, UnavailableError
+from controller.store.state import StoreError
+from controller.telemetry.outcomes import Result
+from controller.telemetry.reporting import is_in_force
+from controller.telemetry.snapshot import Snapshot
+from controller.telemetry.tally import Tally, Work
+from controller.values.chains import Obstacle
+from controller.values.instances import InstanceId
+
+T = TypeVar("T")
+Steps = Generator[None, None, T]
+
+# After this, a request that waits for a late switch no longer keeps others waiting.
+_TURN_SECONDS = 1.0
+
+
+class Collaborators(NamedTuple):
+    """The parts of the loop that a request works with."""
+
+    convergence: Convergence
+    installation: Installation
+    solver: Solver
+    saver: Saver
+    topology: Topology
+    tally: Tally
+    snapshot: Callable[[], Snapshot]
+    clock: Callable[[], float]
+
+
+class Request:
+    """An edit on its way. `steps` ends with its result, and `submit` queues another edit."""
+
+    def __init__(
+        self, edit: Edit, loop: Collaborators, submit: Callable[[Edit], Future[Result]]
+    ) -> None:
+        self.steps = self._carry_out()
+        self._edit, self._loop, self._submit = edit, loop, submit
+        self._transaction: Transaction | None = None
+        self._may_give_way_at: float | None = None
+        self._gave_way = False
+        self._already_down: Collection[str] = ()
+        self._seconds: dict[Work, float] = {"solve": 0.0, "instances": 0.0, "install": 0.0}
+
+    def give_way(self) -> bool:
+        """Let the next request start, if this one only waits for a switch that is late."""
+        now, transaction, convergence = (
+            self._loop.clock(),
+            self._transaction,
+            self._loop.convergence,
+        )
+        if transaction and self._may_give_way_at is not None and now > self._may_give_way_at:
+            late = self._loop.installation.reconciler.has_late_switch(now)
+            if late and not convergence.undecided and not transaction.refused:
+                convergence.end(transaction)
+                self._gave_way = True
+        return self._gave_way
+
+    def _carry_out(self) -> Steps[Result]:
+        loop, failures = self._loop, dict[InstanceId, str]()
+        try:
+            while True:
+                earlier, candidate = yield from self._plan(failures)
+                before = earlier.deployment
+                if self._edit.dry_run or self._vetoes(before, before, candidate, False):
+                    return self._result(earlier, candidate, applied=False)
+                if not (failed := (yield from self._start_instances(candidate))):
+                    break
+                failures |= failed
+            yield from loop.saver.save_ahead(candidate, loop.clock)
+            refused = yield from self._install(before, candidate, failures)
+        except StoreError as error:
+            raise UnavailableError(f"nothing changed: {error}") from error
+        except CheckError as error:
+            raise RequestError(f"nothing changed: {error}") from error
+        finally:
+            if not self._gave_way:
+                loop.installation.inventory.stage({}, loop.clock())
+            if self._transaction:
+                loop.convergence.end(self._transaction)
+        if self._gave_way:
+            refused = yield from self._take_back_if_refused(before, candidate)
+        yield from loop.saver.catch_up(loop.convergence.to_be_stored, loop.clock())
+        if refused and loop.saver.failure:
+            raise UnavailableError(
+                "the change was refused and undone, but until that is saved a restart would "
+                f"try it again: {loop.saver.failure}"
+            )
+        return self._result(earlier, refused or loop.snapshot().deployment, applied=not refused)
+
+    def _plan(self, failures: InstanceFailures) -> Steps[tuple[Snapshot, Deployment]]:
+        """Gives the state that was planned from, and the deployment that the edit leads to."""
+        loop, convergence = self._loop, self._loop.convergence
+        repair = convergence.round
+        while repair and convergence.round is repair:
+            yield
+        # If planning fails from the start, this may be the request that cures it.
+        while convergence.handing_over or not (convergence.started or convergence.failure):
+            self._require_planning()
+            yield
+        earlier, self._already_down = loop.snapshot(), loop.tally.out_of_service()
+        intent, start = self._edit.make(earlier.deployment)
+        situation = convergence.situation_for(intent, failures)
+        planning = loop.solver.plan(situation, earlier.deployment, start, loop.clock())
+        while not planning.done():
+            yield
+        self._spend("solve", planning.result().solve_seconds)
+        return earlier, planning.result()
+
+    def _start_instances(self, candidate: Deployment) -> Steps[dict[InstanceId, str]]:
+        loop, began = self._loop, self._loop.clock()
+        inventory = loop.installation.inventory
+        failures = yield from start_instances(candidate, inventory, loop.topology, began)
+        self._spend("instances", loop.clock() - began)
+        return failures
+
+    def _install(
+        self, before: Deployment, candidate: Deployment, failures: InstanceFailures
+    ) -> Steps[Deployment | None]:
+        """Put the candidate in force. Gives the deployment for which it was undone, if it was."""
+        loop, edit, began = self._loop, self._edit, self._loop.clock()
+
+        def vetoes(current: Deployment, proposed: Deployment, adopted: bool) -> bool:
+            return self._vetoes(before, current, proposed, adopted)
+
+        self._transaction = transaction = Transaction(before, candidate, vetoes)
+        loop.convergence.begin(transaction, failures, began)
+        touched = candidate.chains.differences(before.chains)
+        redefines = candidate.intent.shared is not before.intent.shared
+        # After others have had their turn, only new chains can be taken back without harm.
+        if not edit.keeps_running or not (redefines or any(n in before.chains for n in touched)):
+            self._may_give_way_at = began + _TURN_SECONDS
+        yield from self._await_confirmation(before, [*edit.asked, *touched], redefines)
+        self._may_give_way_at = None
+        self._spend("install", loop.clock() - began)
+        if transaction.error:
+            raise transaction.error
+        return transaction.refused
+
+    def _await_confirmation(
+        self, before: Deployment, names: list[str], redefines: bool
+    ) -> Steps[None]:
+        """Wait until these chains are as the deployment in force has them, or never will be."""
+        loop, convergence, installation = (
+            self._loop,
+            self._loop.convergence,
+            self._loop.installation,
+        )
+        plans = filter(None, map(before.chains.get, names))
+        ends = {end.dpid for plan in plans for end in (plan.demand.source, plan.demand.target)}
+        seen, waiting = None, names
+        while True:
+            yield
+            snapshot = loop.snapshot()
+            if convergence.undecided or snapshot.deployment is not convergence.deployment:
+                self._require_planning()
+                continue
+            if snapshot.deployment is not seen:
+                seen, waiting = snapshot.deployment, list(names)
+            while waiting and is_in_force(snapshot, waiting[-1]):
+                waiting.pop()
+            running = not (redefines and installation.inventory.starting)
+            if running and not waiting and installation.has_delivered(ends, loop.clock()):
+                return
+            if installation.stuck and (convergence.steady or convergence.failure):
+                return
+
+    def _take_back_if_refused(
+        self, before: Deployment, candidate: Deployment
+    ) -> Steps[Deployment | None]:
+        """Undo an all-or-nothing push of new chains that failed after it gave way."""
+        after, pushed = self._loop.snapshot().deployment, candidate.intent.chains
+        ours = [n for n in self._edit.asked if after.intent.chains.get(n) is pushed[n]]
+        if not self._edit.needs_asked or all(map(after.placement_of, ours)):
+            return None
+        undoing = self._submit(
+            edits.withdraw({n: pushed[n] for n in ours if n not in before.chains})
+        )
+        while not undoing.done():
+            yield
+        undoing.result()
+        return after
+
+    def _require_planning(self) -> None:
+        convergence = self._loop.convergence
+        if convergence.failure and not convergence.round and convergence.undecided:
+            raise UnavailableError(f"planning fails: {convergence.failure}")
+
+    def _vetoes(
+        self, before: Deployment, current: Deployment, proposed: Deployment, adopted: bool
+    ) -> bool:
+        """Once in force, a request answers only for the failures that it may have caused."""
+        if self._edit.needs_asked and self._edit.lacks_asked(proposed):
+            return True
+        lost = self._lost(before, proposed) if self._edit.keeps_running else {}
+        return any(
+            current.placement_of(name) and (not adopted or why.kind in ("instance", "openflow"))
+            for name, why in lost.items()
+        )
+
+    def _lost(self, before: Deployment, after: Deployment) -> dict[str, Obstacle]:
+        """Those that had been in service. A failed chain is placed for each retry, but is not."""
+        lost = edits.lost_chains(before, after).items()
+        return {name: why for name, why in lost if name not in self._already_down}
+
+    def _result(self, earlier: Snapshot, after: Deployment, *, applied: bool) -> Result:
+        edit, before, later = self._edit, earlier.deployment, self._loop.snapshot()
+        ok = not (edit.lacks_asked(after) or self._lost(before, after))
+        if applied:
+            others = (
+                n for n in after.chains.differences(before.chains) if n not in self._already_down
+            )
+            ok = ok and all(is_in_force(later, name) for name in (*edit.asked, *others))
+        elif not (edit.dry_run or self._gave_way):
+            self._loop.tally.count_refused(before, after)
+        solve, instances, install = self._seconds.values()
+        return Result(ok, applied, edit.asked, earlier, after, later, (solve, instances, install))
+
+    def _spend(self, work: Work, seconds: float) -> None:
+        self._seconds[work] += seconds
+        self._loop.tally.spend(work, seconds)
