@@ -13,6 +13,7 @@ from ipaddress import ip_address
 from controller.control import edits
 from controller.control.loop import Environment, Loop
 from controller.control.threads import LoopThread, Worker
+from controller.courtesy import right_of_way
 from controller.intent.files import FileWatcher
 from controller.openflow.server import OpenFlowServer
 from controller.planning.consolidation import consolidate
@@ -111,6 +112,7 @@ class Controller:
     def placement(self) -> tuple[Problem, Plan]:
         return self._loop.snapshot.deployment.as_plan()
 
+    @right_of_way()
     def apply(
         self, sources: Sequence[Source], *, dry_run: bool = False, partial: bool = False
     ) -> Outcome:
@@ -122,6 +124,7 @@ class Controller:
         self._find_hosts(new)
         return self._change(edits.push(new, dry_run=dry_run, partial=partial))
 
+    @right_of_way()
     def delete(self, names: Sequence[str], *, dry_run: bool = False) -> Outcome:
         return self._change(edits.delete(names, dry_run=dry_run))
 

@@ -1,8 +1,35 @@
-"""Keeps a long answer from delaying the controller's other threads."""
+"""Keeps a long answer, such as a scrape, from delaying a change.
 
-import time
+Threads share one interpreter lock, and a change passes between them some twenty times. Beside a
+busy thread it would wait its turn at each.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_LONGEST_PAUSE_SECONDS = 0.01  # so that changes without end only slow an answer down
+
+_changes = 0
+_changed = threading.Condition()
+
+
+@contextmanager
+def right_of_way() -> Iterator[None]:
+    """Have long answers pause meanwhile."""
+    global _changes
+    with _changed:
+        _changes += 1
+    try:
+        yield
+    finally:
+        with _changed:
+            _changes -= 1
+            _changed.notify_all()
 
 
 def give_way() -> None:
-    """Offer the interpreter lock. Else a push waits its turn for it each time it wakes."""
-    time.sleep(0)
+    """Pause for a moment, if a change is under way. Call it every millisecond or so of work."""
+    if _changes:
+        with _changed:
+            _changed.wait_for(lambda: not _changes, _LONGEST_PAUSE_SECONDS)

@@ -19,7 +19,7 @@ from controller.courtesy import give_way
 from controller.metrics import CHAIN_TABLES, TABLES
 from controller.status import ChainStatus, Status
 
-_CHAINS_PER_TURN = 25  # written between two offers of the interpreter lock
+_CHAINS_PER_TURN = 25  # written between two offers to give way
 _CHAINS_PER_PIECE = 1_000  # of one metric, sent at once
 _END = b"# EOF\n"  # of OpenMetrics
 _NAME = "\0"  # where a chain's name goes in a sample
@@ -121,6 +121,7 @@ def _pieces(encode: _Encoder, texts: Sequence[_ChainText], rest: bytes) -> Itera
     for index, family in enumerate(_FAMILIES):
         header = encode(_Metrics([family.header])).removesuffix(_END)
         for first in range(0, len(texts) or 1, _CHAINS_PER_PIECE):
+            give_way()
             samples = [text[index] for text in texts[first : first + _CHAINS_PER_PIECE]]
             yield b"".join(samples if first else [header, *samples])
     yield rest

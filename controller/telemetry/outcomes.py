@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from controller.planning.deployment import Deployment
 from controller.status import Change, Outcome
-from controller.telemetry.reporting import chain_status
+from controller.telemetry.reporting import Routes, chain_status
 from controller.telemetry.snapshot import Snapshot
 from controller.values.chains import ChainPlan
 from controller.values.instances import Connection, InstanceId
@@ -33,14 +33,14 @@ class Result(NamedTuple):
 def describe(result: Result, connections: Connections) -> Outcome:
     """The answer to a request. Not for the loop's thread: reading connections is slow."""
     before, after = result.earlier.deployment, result.after
-    tracked, changes = cache(connections), []
+    tracked, routes, changes = cache(connections), Routes(), []
     touched = after.chains.differences(before.chains)
     touched.sort(key=lambda name: "" if name in after.chains else name)
     for name in dict.fromkeys((*result.asked, *touched)):
         old, new = before.chains.get(name), after.chains.get(name)
         action = _action(old, new)
         if action != "unchanged" or name in result.asked:
-            status = chain_status(result.later, after, name) if new else None
+            status = chain_status(result.later, after, name, routes) if new else None
             nodes = old.placed.embedding.nodes if old and old.placed else ()
             broken = _broken(old, new, result.earlier, tracked) if old and new else ()
             changes.append(Change(name, action, status, nodes, broken))

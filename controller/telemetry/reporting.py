@@ -27,6 +27,7 @@ from placement.model import NANOCORES_PER_CORE, NS_PER_MS
 
 _Ms = float | None
 _Route = tuple[tuple[str, ...], tuple[str, ...], _Ms, _Ms, _Ms, _Ms]
+Routes = dict[object, _Route]
 
 _NO_ROUTE: _Route = (), (), None, None, None, None
 _IDLE = NodeCosts()
@@ -58,11 +59,11 @@ class Reporter:
 
     def _all_chains(self, snapshot: Snapshot) -> tuple[ChainStatus, ...]:
         deployment, last = snapshot.deployment, self._last
-        chains = dict(last[1]) if last else {}
+        chains, routes = dict(last[1]) if last else {}, Routes()
         for count, name in enumerate(_changed(last[0], snapshot) if last else deployment.chains):
             if name not in deployment.chains:
                 chains.pop(name, None)
-            elif (status := chain_status(snapshot, deployment, name)) != chains.get(name):
+            elif (status := chain_status(snapshot, deployment, name, routes)) != chains.get(name):
                 chains[name] = status
             if count % _CHAINS_PER_TURN == _CHAINS_PER_TURN - 1:
                 give_way()
@@ -85,15 +86,20 @@ def _changed(old: Snapshot, new: Snapshot) -> set[str]:
     }
 
 
-def chain_status(snapshot: Snapshot, deployment: Deployment, name: str) -> ChainStatus:
-    """A chain as a deployment has it, which need not be the one in force."""
+def chain_status(
+    snapshot: Snapshot, deployment: Deployment, name: str, routes: Routes | None = None
+) -> ChainStatus:
+    """A chain as a deployment has it, which need not be the one in force.
+
+    Many chains take the same route, so calls for one deployment may share `routes`.
+    """
     plan = deployment.chains[name]
     demand, placed, obstacle, _ = plan
     definition, chain = demand.definition, demand.chain
     active = _is_active(snapshot, plan)
     state: ChainState = obstacle.state if obstacle else "active" if active else "installing"
     forward, reply, dropped = snapshot.traffic.chains.get(name, NO_CHAIN_TRAFFIC)
-    route = _route(deployment, placed) if placed else _NO_ROUTE
+    route = _route(deployment, placed, {} if routes is None else routes) if placed else _NO_ROUTE
     measurement = _measurement(snapshot, plan) if active else None
     return ChainStatus(
         name,
@@ -113,14 +119,6 @@ def chain_status(snapshot: Snapshot, deployment: Deployment, name: str) -> Chain
         reply,
         dropped,
     )
-
-
-def _route(deployment: Deployment, placed: Placed) -> _Route:
-    """A placed chain's nodes and path, and its latency in all and by cause."""
-    (chain, embedding), loads, path = placed, deployment.loads, placed.embedding.path
-    links = propagation_ns(deployment.view.network, path)
-    waits = waits_ns((chain.vnfs, embedding.nodes), loads.nodes, loads.instances)
-    return embedding.nodes, path, _ms(links + sum(waits)), _ms(links), _ms(waits[0]), _ms(waits[1])
 
 
 def probe_result(snapshot: Snapshot, name: str) -> ProbeResult:
@@ -149,6 +147,17 @@ def _is_active(snapshot: Snapshot, plan: ChainPlan) -> bool:
         return False
     visits = zip(placed.chain.vnfs, placed.embedding.nodes, strict=True)
     return all(map(snapshot.ports.__contains__, visits))
+
+
+def _route(deployment: Deployment, placed: Placed, routes: Routes) -> _Route:
+    """A placed chain's nodes and path, and its latency in all and by cause."""
+    (chain, embedding), loads = placed, deployment.loads
+    if (route := routes.get(key := (chain.vnfs, embedding.segments))) is None:
+        links = propagation_ns(deployment.view.network, path := embedding.path)
+        waits = waits_ns((chain.vnfs, embedding.nodes), loads.nodes, loads.instances)
+        latencies = _ms(links + sum(waits)), _ms(links), _ms(waits[0]), _ms(waits[1])
+        route = routes[key] = embedding.nodes, path, *latencies
+    return route
 
 
 def _measurement(snapshot: Snapshot, plan: ChainPlan) -> Measurement | None:
