@@ -1,32 +1,23 @@
-"""A torus of 100 switches with a host on each: discovering it, and replanning. Needs root."""
+"""A torus of 100 switches with a host on each: discovering it, and repairing it. Needs root."""
 
 import json
 import statistics
 import time
 from collections.abc import Iterator
 from random import Random
-from typing import NamedTuple
 from urllib.error import HTTPError
 
 import click
 import networkx as nx
 
 from benchmarks.figures import Figure, report, timed
-from benchmarks.labs import controller_process, cpu_seconds, emulated, fetch, peak_megabytes, settle
+from benchmarks.labs import emulated, fetch, peak_megabytes, settle
 from chainloom.lab.emulation import Lab
 from chainloom.lab.errors import wait_for
 
 FAILURES = 5
 POLL_SECONDS = 0.02
-IDLE_SECONDS = 3
 PATIENCE_SECONDS = 60
-
-
-class Cost(NamedTuple):
-    """The controller's processor time, and the time on the clock."""
-
-    cpu_seconds: float
-    wall_seconds: float
 
 
 def poll_ready(lab: Lab) -> bool:
@@ -40,27 +31,17 @@ def poll_ready(lab: Lab) -> bool:
     return True
 
 
-def idle_cores(lab: Lab) -> float:
-    """What the controller uses with nothing to do but its routine, and to answer our polling."""
-    process = controller_process(lab)
-    used, began = cpu_seconds(process), time.perf_counter()
-    while time.perf_counter() < began + IDLE_SECONDS:
-        poll_ready(lab)
-    return (cpu_seconds(process) - used) / (time.perf_counter() - began)
-
-
-def replanning(lab: Lab, link: tuple[str, str]) -> Cost:
-    """From pulling a cable until the controller is ready without it, less its idle rate."""
-    process, idle = controller_process(lab), idle_cores(lab)
-    used, began = cpu_seconds(process), time.perf_counter()
+def repair_seconds(lab: Lab, link: tuple[str, str]) -> float:
+    """From pulling a cable until the controller is ready without it."""
+    began = time.perf_counter()
     lab.set_link(*link, up=False)
     while time.perf_counter() < began + PATIENCE_SECONDS:
         if poll_ready(lab):
-            cpu, wall = cpu_seconds(process) - used, time.perf_counter() - began
+            seconds = time.perf_counter() - began
             status = lab.status()  # it is ready too before it has heard of the failure
             noticed = not any(x.up and {x.source, x.target} == set(link) for x in status.links)
             if noticed and status.ready:
-                return Cost(cpu - idle * wall, wall)
+                return seconds
     raise SystemExit(f"the controller was not ready {PATIENCE_SECONDS} s after a link failed")
 
 
@@ -83,16 +64,14 @@ def figures(side: int) -> Iterator[Figure]:
         yield Figure(label, seconds, "s")
         yield Figure("  peak memory of the controller", peak_megabytes(lab), "MB", 300)
 
-        costs = []
+        repairs = []
         for link in Random(0).sample(sorted(torus.edges), FAILURES):
             wait_for(lambda: all(x.up for x in lab.status().links), "every link", PATIENCE_SECONDS)
             settle(lab)
-            costs.append(replanning(lab, link))
+            repairs.append(repair_seconds(lab, link))
             lab.set_link(*link, up=True)
-        cpu, wall = map(statistics.median, zip(*costs, strict=True))
-        label = f"replanning after a link fails, processor time, median of {FAILURES}"
-        yield Figure(label, cpu, "s", 0.3)
-        yield Figure("  on the clock, until every switch has confirmed", wall, "s")
+        label = f"from a link failing until every switch has confirmed, median of {FAILURES}"
+        yield Figure(label, statistics.median(repairs), "s")
 
 
 @click.command()

@@ -32,6 +32,9 @@ from placement.definitions import Definitions
 from placement.model import Plan, Problem
 from placement.reader import Source, describes_network, read_sources
 
+# Rules are many small tuples with no cycles, which the collector would keep rescanning.
+GC_THRESHOLD = 50_000
+
 _POLL_SECONDS = 0.02
 _FIND_HOSTS_SECONDS = 1.5
 _READ_RULES_SECONDS = 30.0
@@ -75,8 +78,7 @@ class Controller:
 
     def start(self) -> None:
         """Listen for switches, and start every thread."""
-        # Rules are many small tuples with no cycles, which the collector would keep rescanning.
-        gc.set_threshold(50_000)
+        gc.set_threshold(GC_THRESHOLD)
         # A frame is timed, and a barrier seen, only once its thread has the interpreter.
         sys.setswitchinterval(0.001)
         try:

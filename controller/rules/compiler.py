@@ -183,8 +183,15 @@ class Compiler:
             if not starts.isdisjoint(path) and not lost.isdisjoint(pairwise(path))
         )
         self._mark(crossing if lost else (), urgent=True)
-        if fabric.adjacencies.items() - old.fabric.adjacencies.items():
-            derived = (k for k, part in self.parts.items() if part.shortest or isinstance(k, Hop))
+        if added := {
+            link for link, _ in fabric.adjacencies.items() - old.fabric.adjacencies.items()
+        }:
+            derived = (
+                key
+                for key, part in self.parts.items()
+                if part.shortest
+                or (isinstance(key, Hop) and (part.crosses or key.path[:2] in added))
+            )
             self._mark((*new.routes(), *derived), urgent=False)
 
     def _update(self, key: PartKey, changes: Changes, now: float) -> int:
