@@ -218,9 +218,6 @@ def main() -> None:
     connection = Connection(descriptor)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65_536), most_files))
-    # Switch ports and bridges are wires, and must not speak IPv6 themselves.
-    if (ipv6 := Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")).exists():
-        ipv6.write_text("1")
     emulator = Emulator()
     while True:
         try:

@@ -19,6 +19,7 @@ _PROBES_PER_SECOND = 300  # in all; a large network is probed less often
 # A new port floods nothing until LLDP has had this long to show that it is no link.
 _NEW_PORT_PROBES = 3
 _NEW_PORT_SECONDS = 0.15
+_ROLL_CALL_PROBES = 12  # more of them, while the hosts at the far end are asked
 _OLDEST_LLDP_SECONDS = 5.0
 _SEEK_SECONDS = 0.25
 _SEEKS_AT_ONCE = 32
@@ -66,6 +67,8 @@ class Explorer:
             self._count_probe(end, now, responsive)
         for end, address in topology.hosts.tick(now):
             self._outgoing.append((end, frames.question(address)))
+        for host, address in topology.hosts.call_roll(responsive, now):
+            self._outgoing.append((host.end, frames.question(address, host.mac)))
         return due
 
     def take_questions(self) -> Outgoing:
@@ -142,7 +145,14 @@ class Explorer:
         if stamp is None or event.time - stamp.sent > _OLDEST_LLDP_SECONDS:
             return False
         origin, topology = End(stamp.subject, stamp.detail), self._topology
-        if origin == end or not all(self._may_be_link(each) for each in (origin, end)):
+        if origin == end or not self._may_be_link(origin):
+            return False
+        if not self._may_be_link(end):
+            # A switch that forwarded before it connected has left its hosts at its neighbour's
+            # port. They no longer answer there, whereas a host that relays LLDP does.
+            doubted = origin not in topology.links and topology.hosts.doubt(end, event.time)
+            if doubted and origin in self._new_ports:
+                self._new_ports[origin] = -_ROLL_CALL_PROBES
             return False
         if end not in topology.links.leaving:
             self._due[end] = 0.0  # look for the way back at once
@@ -162,7 +172,7 @@ class Explorer:
     def _receive_from_host(self, end: End, frame: frames.Frame, event: FrameReceived) -> bool:
         topology, mac = self._topology, frame.source_mac
         at_edge = end.port in topology.switches[end.dpid].edge_ports
-        if frames.is_group(mac) or is_reserved(mac) or self._is_switch_port(mac):
+        if frames.is_group(mac) or is_reserved(mac) or topology.is_stray(mac, end):
             if mac == GATEWAY_MAC and frame.destination and not at_edge and not frame.resolves:
                 self.seek([frame.destination], event.time)  # out of a chain, with nowhere to go
             return not at_edge
@@ -174,6 +184,8 @@ class Explorer:
         # Only ARP and neighbour discovery teach addresses: a router forwards other people's.
         claimed = frame.source if frame.resolves and self._is_host(frame.source) else None
         if not topology.hosts.learn(mac, end, claimed):
+            if stranger and topology.hosts.is_full(end):
+                topology.hosts.doubt(end, event.time)
             return False
         if not frame.resolves:
             ends = (frame.source if stranger else None, frame.destination)
@@ -189,8 +201,3 @@ class Explorer:
         if address is None or address.is_unspecified or address.is_multicast:
             return False
         return address not in (self._pool.ipv4 if address.version == 4 else self._pool.ipv6)
-
-    def _is_switch_port(self, mac: str) -> bool:
-        """The kernel of the switches' own machine also talks on their interfaces."""
-        switches = self._topology.switches.values()
-        return any(port.mac == mac for switch in switches for port in switch.ports.values())

@@ -24,7 +24,7 @@ from controller.rules.flows import (
 from controller.rules.tags import GATEWAY_MAC, PROBE_DESTINATION, PROBE_PORT, PROBE_SOURCE
 from controller.values.network import Address
 
-_BROADCAST = "ff:ff:ff:ff:ff:ff"
+BROADCAST = "ff:ff:ff:ff:ff:ff"
 _NEAREST_BRIDGE = "01:80:c2:00:00:0e"
 _GATEWAY_IPV6 = IPv6Address("fe80::cc2:ffff:feff:fffe")
 _ARP_OVER_ETHERNET = struct.pack("!HHBB", 1, IPV4, 6, 4)
@@ -138,15 +138,15 @@ def read(data: bytes) -> Frame | None:
     return Frame(*macs)
 
 
-def question(address: Address) -> bytes:
-    """Asks who has an address, in a way that makes its owner answer the controller."""
+def question(address: Address, mac: str | None = None) -> bytes:
+    """Asks all, or one `mac`, who has an address, so that its owner answers the controller."""
     if isinstance(address, IPv4Address):
         # From 0.0.0.0, as a host asks when it checks for a duplicate: nobody caches that.
         body = _ARP_OVER_ETHERNET + b"\x00\x01" + _mac(GATEWAY_MAC) + bytes(10) + address.packed
-        return _ethernet(_BROADCAST, ARP) + body
+        return _ethernet(mac or BROADCAST, ARP) + body
     group = IPv6Address(IPv6Address("ff02::1:ff00:0").packed[:13] + address.packed[13:])
     body = bytes(4) + address.packed + b"\x01\x01" + _mac(GATEWAY_MAC)
-    mac = "33:33:" + group.packed[12:].hex(":")
+    mac = mac or "33:33:" + group.packed[12:].hex(":")
     return _icmpv6(mac, _GATEWAY_IPV6, group, NEIGHBOUR_SOLICITATION, body)
 
 

@@ -1,12 +1,15 @@
 """Hosts, learned from their own frames."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
+from controller.discovery.roll_call import RollCall
 from controller.values.network import Address, End, Host
 
 MAX_HOSTS_PER_PORT = 64
 MAX_ADDRESSES_PER_HOST = 16
 _CHALLENGE_SECONDS = 0.7
+_DOUBT_SECONDS = 5.0
 
 
 class _Challenge(NamedTuple):
@@ -27,14 +30,20 @@ class Hosts:
         self._by_end: dict[End, set[str]] = {}
         self._challenges: dict[Address, _Challenge] = {}
         self._questions: list[tuple[End, Address]] = []
+        self._roll_call = RollCall()
+        self._doubted_until: dict[End, float] = {}
 
     def any_at(self, end: End) -> bool:
         """Whether a host is known at this port."""
         return bool(self._by_end.get(end))
 
+    def is_full(self, end: End) -> bool:
+        """Whether a port has no room for another host."""
+        return len(self._by_end.get(end, ())) >= MAX_HOSTS_PER_PORT
+
     def add(self, host: Host) -> None:
         """Take a host as known, in place of any with its MAC."""
-        self._remove(host.mac)
+        self.forget(host.mac)
         self.by_mac[host.mac] = host
         self.by_address.update(dict.fromkeys(host.addresses, host))
         self._by_end.setdefault(End(host.dpid, host.port), set()).add(host.mac)
@@ -47,10 +56,11 @@ class Hosts:
             self._challenge(host, host.addresses[0], moved=True)
             return False
         if host is None or (host.dpid, host.port) != end:
-            if len(self._by_end.get(end, ())) >= MAX_HOSTS_PER_PORT:
+            if self.is_full(end):
                 return False
             host = Host(mac, *end)
             self.add(host)
+        self._roll_call.excuse(mac)
         if address is None:
             return True
         owner = self.by_address.get(address)
@@ -65,10 +75,35 @@ class Hosts:
             self.add(host._replace(addresses=addresses))
         return True
 
+    def forget(self, mac: str) -> None:
+        """Forget a host, if it is known."""
+        if host := self.by_mac.pop(mac, None):
+            self._roll_call.excuse(mac)
+            for address in host.addresses:
+                del self.by_address[address]
+            self._by_end[End(host.dpid, host.port)].discard(mac)
+            self.version += 1
+
     def forget_at(self, end: End) -> None:
         """Forget the hosts of a port."""
         for mac in list(self._by_end.get(end, ())):
-            self._remove(mac)
+            self.forget(mac)
+
+    def doubt(self, end: End, now: float) -> bool:
+        """Have the hosts of a port show that they are there. False if they did so just now."""
+        if now < self._doubted_until.get(end, 0.0):
+            return False
+        self._doubted_until[end] = now + _DOUBT_SECONDS
+        for mac in self._by_end.get(end, ()):
+            self._roll_call.doubt(mac)
+        return True
+
+    def call_roll(self, reachable: Container[int], now: float) -> list[tuple[Host, Address]]:
+        """Forget the hosts that have gone from these switches, and give whom to ask next."""
+        questions, gone = self._roll_call.tick(self.by_mac, reachable, now)
+        for mac in gone:
+            self.forget(mac)
+        return questions
 
     def tick(self, now: float) -> list[tuple[End, Address]]:
         """Forget who did not answer, and give the questions to ask."""
@@ -77,7 +112,7 @@ class Hosts:
                 continue
             del self._challenges[address]
             if (host := self.by_address.get(address)) and challenge.moved:
-                self._remove(host.mac)
+                self.forget(host.mac)
             elif host:
                 self.add(host._replace(addresses=tuple(a for a in host.addresses if a != address)))
         questions, self._questions = self._questions, []
@@ -91,10 +126,3 @@ class Hosts:
             # Its time starts when the question leaves.
             self._challenges[address] = _Challenge(float("inf"), moved)
             self._questions.append((End(host.dpid, host.port), address))
-
-    def _remove(self, mac: str) -> None:
-        if host := self.by_mac.pop(mac, None):
-            for address in host.addresses:
-                del self.by_address[address]
-            self._by_end[End(host.dpid, host.port)].discard(mac)
-            self.version += 1

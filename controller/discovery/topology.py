@@ -125,7 +125,20 @@ class Topology:
         ports[port.number] = port
         if not port.up:
             self._vacate(end, now)
+        # Before its switch connected, the port's own kernel may have passed for a neighbour's host.
+        if (host := self.hosts.by_mac.get(port.mac)) and self.is_stray(host.mac, host.end):
+            self.hosts.forget(host.mac)
         self.note(old != port)
+
+    def is_stray(self, mac: str, end: End) -> bool:
+        """Whether a MAC heard at `end` is that of a switch's port elsewhere, and so no host's.
+
+        A machine's kernel talks on its switches' interfaces. Only from an internal port do such
+        frames enter by the port itself, and there the machine is a host like any other.
+        """
+        if (own := self.switches[end.dpid].ports.get(end.port)) and own.mac == mac:
+            return False
+        return any(port.mac == mac for s in self.switches.values() for port in s.ports.values())
 
     def remove_port(self, end: End, now: float) -> None:
         """Forget a port and its hosts, and take its link down."""

@@ -32,6 +32,11 @@ class Host(NamedTuple):
     port: int
     addresses: tuple[Address, ...] = ()
 
+    @property
+    def end(self) -> "End":
+        """The port that it is at."""
+        return End(self.dpid, self.port)
+
 
 @dataclass(frozen=True, slots=True)
 class Fabric:

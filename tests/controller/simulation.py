@@ -41,6 +41,7 @@ class World:
         self.expects_errors = False
         self.sent_to_hosts = []
         self.silent = set()
+        self.departed = set()  # the MACs of hosts that no longer answer when asked by name
         self.echo_seconds = lambda: 0.0
         self.refuses = lambda rule: False
         self.after_each_change = lambda: None
@@ -101,13 +102,18 @@ class World:
     def transmit(self, end, data: bytes) -> None:
         if end[1] == HOST_PORT:
             self.sent_to_hosts.append((self.switches[end[0]].name, data))
+            asked = frames.read(data)
+            by_name = asked and asked.asks and not frames.is_group(asked.destination_mac)
+            if by_name and asked.destination_mac not in self.departed:
+                node = self.switches[end[0]].name
+                self.announce(node, asked.destination_mac, str(asked.destination))
         elif (
             end in self.cables and end not in self.silent and self.switches[end[0]].ports[end[1]].up
         ):
             self.events.append(FrameReceived(*self.cables[end], data, self.now + self.delays[end]))
 
-    def from_host(self, node: str, data: bytes) -> None:
-        self.events.append(FrameReceived(self.dpids[node], HOST_PORT, data, self.now))
+    def from_host(self, node: str, data: bytes, port: int = HOST_PORT) -> None:
+        self.events.append(FrameReceived(self.dpids[node], port, data, self.now))
 
     def address(self, node: str) -> str:
         return f"10.0.0.{self.dpids[node]}"
@@ -115,14 +121,14 @@ class World:
     def mac(self, node: str) -> str:
         return f"02:00:00:00:00:{self.dpids[node]:02x}"
 
-    def announce(self, node: str, mac: str = "", address: str = "") -> None:
-        """Gratuitous ARP from the node's host port."""
+    def announce(self, node: str, mac: str = "", address: str = "", port=HOST_PORT) -> None:
+        """Gratuitous ARP, from the node's host port unless another is given."""
         packed = ip_address(address or self.address(node)).packed
         question = frames.question(ip_address(packed))
         own, gateway = (
             bytes.fromhex(m.replace(":", "")) for m in (mac or self.mac(node), GATEWAY_MAC)
         )
-        self.from_host(node, question[:28].replace(gateway, own) + packed + question[32:])
+        self.from_host(node, question[:28].replace(gateway, own) + packed + question[32:], port)
 
     def set_delay(self, pair, milliseconds: float) -> None:
         self.delays |= dict.fromkeys(self.ends[pair], milliseconds / 1e3)

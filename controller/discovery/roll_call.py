@@ -1,0 +1,66 @@
+"""Finds out which hosts have gone, by asking those that have been quiet.
+
+A known host's traffic never reaches the controller, so silence alone shows nothing.
+"""
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from itertools import islice
+
+from controller.values.network import Address, Host
+
+QUIET_SECONDS = 120.0
+_ANSWER_SECONDS = 0.4
+_TRIES_PER_ADDRESS = 3
+_TURNS_AT_ONCE = 16
+
+
+@dataclass(slots=True)
+class _Turn:
+    due: float
+    unanswered: int = 0
+
+
+class RollCall:
+    """Counts unanswered questions, not time: a busy or absent controller forgets nobody.
+
+    A host with no address cannot be asked, so it goes only when it is doubted.
+    """
+
+    def __init__(self) -> None:
+        self._turns: dict[str, _Turn] = {}
+        self._doubted: set[str] = set()
+
+    def excuse(self, mac: str) -> None:
+        """Start afresh with a host that has been heard, or has gone."""
+        self._turns.pop(mac, None)
+        self._doubted.discard(mac)
+
+    def doubt(self, mac: str) -> None:
+        """Ask a host now, however lately it was heard."""
+        if mac not in self._doubted:
+            self._doubted.add(mac)
+            self._turns[mac] = _Turn(0.0)
+
+    def tick(
+        self, hosts: Mapping[str, Host], reachable: Container[int], now: float
+    ) -> tuple[list[tuple[Host, Address]], list[str]]:
+        """Whom to ask for which address, and the MACs of those who never answered."""
+        for mac in hosts.keys() - self._turns.keys():
+            self._turns[mac] = _Turn(now + QUIET_SECONDS)
+        due = (
+            (hosts[mac], turn)
+            for mac, turn in self._turns.items()
+            if turn.due <= now and hosts[mac].dpid in reachable
+        )
+        questions, gone = [], []
+        for host, turn in islice(due, _TURNS_AT_ONCE):
+            addresses = host.addresses[::-1]  # the newest is the likeliest to be in use
+            if not addresses and host.mac not in self._doubted:
+                turn.due = now + QUIET_SECONDS
+            elif turn.unanswered >= _TRIES_PER_ADDRESS * len(addresses):
+                gone.append(host.mac)
+            else:
+                questions.append((host, addresses[turn.unanswered % len(addresses)]))
+                turn.due, turn.unanswered = now + _ANSWER_SECONDS, turn.unanswered + 1
+        return questions, gone

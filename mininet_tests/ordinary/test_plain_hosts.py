@@ -1,0 +1,63 @@
+"""Links and hosts are found on plain Open vSwitch, however they come and go."""
+
+import socket
+
+from controller.discovery.hosts import MAX_HOSTS_PER_PORT
+from mininet_tests.support import wait_for
+
+
+def macs(status) -> set[str]:
+    return {host.mac for host in status.hosts}
+
+
+def addresses(status) -> set[str]:
+    return {address for host in status.hosts for address in host.addresses}
+
+
+def linked(status, one: str, other: str) -> bool:
+    return {(one, other), (other, one)} <= {(x.source, x.target) for x in status.links if x.up}
+
+
+def test_switches_that_connect_late_are_linked(network):
+    """One has only let its port's kernel speak; the other has forwarded by itself."""
+    network.bridge("late", 0x11)
+    network.bridge("alone", 0x12, "fail_mode=standalone")
+    far = network.host("h11", "late", "10.0.2.11/26"), network.host("h12", "alone", "10.0.2.12/26")
+    for bridge in ("late", "alone"):
+        network.link("s1", bridge)
+    port = network.sandbox.run("cat", "/sys/class/net/late-s1/address").strip()
+    network.until(lambda status: port in macs(status), "the port's own IPv6 to pass for a host")
+    wait_for(lambda: far[1].reaches(network.h1), "a ping through the switch with no controller")
+
+    network.restart()  # with both mistakes stored
+    network.vsctl("set-fail-mode", "alone", "secure")
+    for bridge in ("late", "alone"):
+        network.connect(bridge)
+    network.until(lambda s: linked(s, "s1", "late") and linked(s, "s1", "alone"), "both links")
+    network.settle()
+    assert port not in macs(network.status())
+    assert far[0].reaches(far[1])
+
+
+def test_hosts_that_have_gone_make_room_and_a_quiet_one_stays(network):
+    quiet = network.host("h13", "s1", "10.0.2.13/26")
+    network.until(lambda _: quiet.reaches(network.h1), "the host to be served")
+
+    def announce(number: int) -> None:
+        mac, address = bytes([2, 0, 0, 0, 9, number]), socket.inet_aton(f"10.0.9.{number}")
+        arp = bytes.fromhex("0806 0001 0800 0604 0001") + mac + address + bytes(6) + address
+        quiet.send_frame(b"\xff" * 6 + mac + arp)
+
+    def is_known(status, *numbers: int) -> bool:
+        unknown = [number for number in numbers if f"10.0.9.{number}" not in addresses(status)]
+        for number in unknown[:8]:
+            announce(number)
+        assert quiet.address in addresses(status)
+        return not unknown
+
+    network.until(lambda status: is_known(status, *range(1, MAX_HOSTS_PER_PORT)), "a full port")
+    network.until(lambda status: is_known(status, 200), "room for one more")
+    network.until(
+        lambda s: sum(a.startswith("10.0.9.") for a in addresses(s)) == 1, "the rest to go"
+    )
+    assert quiet.address in addresses(network.status())
