@@ -14,6 +14,11 @@ from types import NoneType, UnionType
 from typing import TYPE_CHECKING, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 from urllib.parse import urlencode, urlsplit
 
+from chainloom.shadowing import require_own_packages
+
+require_own_packages()
+
+# ruff: noqa: E402
 from controller.api.token import is_loopback, read_token, sign
 from controller.service import NotFoundError, RequestError, UnavailableError
 from controller.status import Outcome, PacketDescription, ProbeResult, Status, Trace
