@@ -20,7 +20,7 @@ def command(files: tuple[str, ...], live: bool, as_json: bool) -> None:
     """Check definition files and report every fault.
 
     The files are merged, as for `plan`. If they describe no network, they are taken to be for a
-    controller, as with --live.
+    controller, as with --live. Otherwise a network in several unlinked parts gets a warning.
 
     \b
     Examples:
@@ -36,6 +36,12 @@ def command(files: tuple[str, ...], live: bool, as_json: bool) -> None:
             raise
         output.print_json({"valid": False, "faults": [asdict(fault) for fault in error.faults]})
         raise SystemExit(output.EXIT_BAD_INPUT) from None
+
+    if not live:
+        from placement.networks.islands import describe_islands
+
+        if islands := describe_islands(definitions):
+            output.note(f"Warning: {islands}.")
 
     counts = {
         "node": len(definitions.nodes),

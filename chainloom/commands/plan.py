@@ -12,12 +12,15 @@ from click.shell_completion import CompletionItem
 from chainloom import output
 from placement import solvers
 from placement.checker import audit
+from placement.definitions import Definitions
 from placement.model import Plan, Problem
-from placement.reader import read_files
+from placement.reader import load_sources, read_sources
 from placement.saved import dump_plan
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _EXPORT_SUFFIXES = (".mps", ".lp")
+# White space and byte-order marks, in any of the encodings that are read.
+_BLANK_BYTES = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"
 
 
 class _OutputFile(click.Path):
@@ -93,8 +96,9 @@ def command(
 ) -> None:
     """Place chains on a network and show the result.
 
-    A FILE is YAML, GraphML or GML; or builtin:internet2 (a reconstruction), topohub:NAME, or "-"
-    for standard input. The exit status is 1 if a chain is rejected.
+    A FILE is YAML, GraphML, GML, SNDlib, node-link JSON or MiniEdit; or builtin:internet2 (a
+    reconstruction), topohub:NAME, or "-" for standard input. The exit status is 1 if a chain is
+    rejected.
 
     \b
     Examples:
@@ -102,7 +106,7 @@ def command(
       chainloom plan builtin:internet2 chains.yaml -a refine -t 2 --plot plan.png
       chainloom plan topohub:topozoo/Abilene chains.yaml -a ilp -o plan.json
     """
-    definitions = read_files(files)
+    definitions = _read(files)
     for target in filter(None, (save_to, plot, export)):
         if target.exists() and any(os.path.exists(f) and target.samefile(f) for f in files):
             raise output.BadInput(f"{target} is one of the input files; it would be overwritten")
@@ -133,6 +137,19 @@ def command(
             draw_plan(problem, plan, plot, positions)
     if plan.rejections:
         raise SystemExit(output.EXIT_FAILED)
+
+
+def _read(files: tuple[str, ...]) -> Definitions:
+    """The definitions. An empty plan must not hide that whatever wrote a file failed."""
+    sources = load_sources(files)
+    definitions = read_sources(sources)
+    empty = [source.name for source in sources if not source.data.strip(_BLANK_BYTES)]
+    if empty and not definitions.chains:
+        raise output.BadInput(f"{empty[0]} is empty, so there is nothing to plan")
+    if not definitions.nodes:
+        names = ", ".join(source.name for source in sources)
+        raise output.BadInput(f"no nodes or links in {names}; 'chainloom init' writes an example")
+    return definitions
 
 
 def _solve(problem: Problem, algorithm: str, time_limit: float | None, seed: int) -> Plan:

@@ -1,14 +1,15 @@
-"""Published networks as definitions: GraphML, GML and topohub."""
+"""Published networks as definitions.
 
-import re
+recognition   which format a file is in
+formats       the parser of each format; `sndlib` and `json_graphs` hold ours, built on `drafts`
+conversion    from a graph to nodes and links, by `attributes` and `distance`
+islands       the parts of a network that no link joins
+"""
 
 from placement.definitions import Definitions
+from placement.networks.recognition import text_format
 
 __all__ = ["NetworkError", "is_network", "load_topohub", "read_network"]
-
-_SNIFFED_CHARACTERS = 4_096
-_GRAPHML = re.compile(r"\s*<(?:\?xml|graphml|!--|!DOCTYPE)")
-_GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
 
 
 class NetworkError(ValueError):
@@ -19,20 +20,9 @@ class NetworkError(ValueError):
         self.line = line
 
 
-def _format(name: str, text: str) -> str | None:
-    start = text[:_SNIFFED_CHARACTERS]
-    if name.startswith("topohub:"):
-        return "topohub"
-    if name.lower().endswith(".graphml") or _GRAPHML.match(start):
-        return "GraphML"
-    if name.lower().endswith(".gml") or _GML.search(start):
-        return "GML"
-    return None
-
-
 def is_network(name: str, text: str) -> bool:
-    """Whether a file's name or its first lines show it to be a graph rather than YAML."""
-    return _format(name, text) is not None
+    """Whether a file's name or its first lines show it to be in another format than YAML."""
+    return text_format(name, text) is not None
 
 
 def read_network(name: str, text: str) -> Definitions:
@@ -40,7 +30,7 @@ def read_network(name: str, text: str) -> Definitions:
     # These import networkx, which reading YAML should not wait for.
     from placement.networks import conversion, formats
 
-    return conversion.to_definitions(name, formats.parse(_format(name, text) or "GML", text))
+    return conversion.to_definitions(name, formats.parse(text_format(name, text) or "YAML", text))
 
 
 def load_topohub(name: str) -> bytes:

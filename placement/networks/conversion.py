@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from math import atan2, cos, degrees, radians, sin
 from statistics import fmean
 from typing import TypeVar
@@ -14,8 +14,9 @@ from placement.definitions.names import read_name
 from placement.definitions.quantities import quote
 from placement.model import NS_PER_MS
 from placement.networks import NetworkError
+from placement.networks.attributes import BANDWIDTH, CORES, LATENCY, overlooked
 from placement.networks.distance import FIBRE_NS_PER_KM, Position, fibre_latency_ns, position
-from placement.networks.formats import Graph
+from placement.networks.drafts import DPID, WARNINGS, Graph
 
 Model = TypeVar("Model", NodeDefinition, LinkDefinition)
 
@@ -32,11 +33,15 @@ def to_definitions(file: str, graph: Graph) -> Definitions:
         names[key]: _validated(NodeDefinition, f"node {quote(names[key])}", _node_fields(data))
         for key, data in graph.nodes(data=True)
     }
-    edges = [
-        _link(names[a], names[b], _lower_keys(data))
-        for a, b, data in graph.edges(data=True)
-        if a != b
-    ]
+    _refuse_shared_dpids(nodes)
+    written = [(a, b, data) for a, b, data in graph.edges(data=True) if a != b]
+    edges = [_link(names[a], names[b], _lower_keys(data)) for a, b, data in written]
+    ignored = _ignored_attributes(
+        [(nodes[names[key]], data) for key, data in graph.nodes(data=True)],
+        [(edge, data) for edge, (_, _, data) in zip(edges, written, strict=True)],
+    )
+    for warning in (*graph.graph.get(WARNINGS, ()), *ignored):
+        _log.warning("%s: %s", file, warning)
     positions = {name: at for name, node in nodes.items() if (at := position(node))}
     guessed = _guess_positions(positions, edges)
     positions |= guessed
@@ -59,6 +64,22 @@ def to_definitions(file: str, graph: Graph) -> Definitions:
 
     links = _bundle(edges, latency_ns, directed=graph.is_directed())
     return Definitions.model_construct(nodes=nodes, links=links)
+
+
+def _refuse_shared_dpids(nodes: Mapping[str, NodeDefinition]) -> None:
+    owners: dict[int, str] = {}
+    for name, node in nodes.items():
+        if node.dpid and (owner := owners.setdefault(node.dpid, name)) != name:
+            raise NetworkError(f"{quote(owner)} and {quote(name)} both have dpid {node.dpid}")
+
+
+def _ignored_attributes(
+    nodes: list[tuple[NodeDefinition, Mapping[str, object]]],
+    links: list[tuple[LinkDefinition, Mapping[str, object]]],
+) -> Iterator[str]:
+    yield from overlooked(CORES, (data for node, data in nodes if node.nanocores is None))
+    yield from overlooked(LATENCY, (data for link, data in links if link.latency_ns is None))
+    yield from overlooked(BANDWIDTH, (data for link, data in links if link.bandwidth_bps is None))
 
 
 def _lower_keys(data: Mapping[str, object]) -> dict[str, object]:
@@ -94,14 +115,15 @@ def _node_fields(data: Mapping[str, object]) -> dict[str, object]:
     data = _lower_keys(data)
     return {
         "latitude": _first(data, "latitude", "lat"),
-        "longitude": _first(data, "longitude", "lon"),
-        "cores": _first(data, "cores"),
+        "longitude": _first(data, "longitude", "lon", "lng"),
+        "cores": _first(data, *CORES.names),
+        "dpid": _first(data, DPID),
     }
 
 
 def _link(a: str, b: str, data: Mapping[str, object]) -> LinkDefinition:
     subject = f"the link between {quote(a)} and {quote(b)}"
-    latency = _first(data, "latency", "delay")
+    latency = _first(data, *LATENCY.names)
     if latency is None and isinstance(kilometres := data.get("dist"), int | float):
         latency = f"{kilometres * FIBRE_NS_PER_KM:.0f}ns"
     # The Topology Zoo writes an unknown speed as zero.

@@ -3,26 +3,37 @@
 import re
 import warnings
 from importlib import resources
-from json import loads
-from typing import TypeAlias
+from json import JSONDecodeError
 from xml.etree.ElementTree import ParseError
 
 import networkx as nx
 
 from placement.definitions.names import unknown
 from placement.extras import MissingExtraError
-from placement.networks import NetworkError
-
-Graph: TypeAlias = "nx.Graph[object]"
+from placement.networks import NetworkError, json_graphs, recognition, sndlib
+from placement.networks.drafts import Graph
 
 
 def parse(format_name: str, text: str) -> Graph:
-    parser = {"GraphML": _graphml, "GML": _gml, "topohub": _node_link}[format_name]
+    """The graph in a text of a format that `recognition` named. Raises NetworkError."""
+    parsers = {
+        recognition.GRAPHML: _graphml,
+        recognition.GML: _gml,
+        recognition.SNDLIB_NATIVE: sndlib.parse_native,
+        recognition.SNDLIB_XML: lambda text: sndlib.parse_xml(_plain_xml(text)),
+        recognition.NODE_LINK: json_graphs.parse_node_link,
+        recognition.TOPOHUB: json_graphs.parse_node_link,
+        recognition.MINIEDIT: json_graphs.parse_miniedit,
+    }
+    if (parser := parsers.get(format_name)) is None:
+        raise NetworkError(recognition.unreadable(format_name))
     try:
         with warnings.catch_warnings(action="ignore"):
             return parser(text)
     except ParseError as error:
         raise NetworkError(f"not valid XML: {error}", error.position[0]) from None
+    except JSONDecodeError as error:
+        raise NetworkError(f"not valid JSON: {error.msg}", error.lineno) from None
     except NetworkError:
         raise
     # On malformed input, networkx's parsers let out whatever error they run into.
@@ -34,30 +45,26 @@ def parse(format_name: str, text: str) -> Graph:
         ) from None
 
 
-def _graphml(text: str) -> Graph:
+def _plain_xml(text: str) -> str:
     if (start := text.find("<!ENTITY")) >= 0:
         raise NetworkError("XML entities are not supported", text.count("\n", 0, start) + 1)
-    return nx.parse_graphml(text.lstrip(), force_multigraph=True)
+    return text.lstrip()
+
+
+def _graphml(text: str) -> Graph:
+    graph: Graph = nx.parse_graphml(_plain_xml(text), force_multigraph=True)
+    # networkx leaves the defaults of a file's keys to its caller.
+    for _, data in graph.nodes(data=True):
+        data.update(graph.graph.get("node_default", {}) | data)
+    for *_, data in graph.edges(data=True):
+        data.update(graph.graph.get("edge_default", {}) | data)
+    return graph
 
 
 def _gml(text: str) -> Graph:
     # The Topology Zoo has parallel links in files that do not declare themselves multigraphs.
     text = re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
     return nx.parse_gml(text, label="id")
-
-
-def _node_link(text: str) -> Graph:
-    data = loads(text)
-    graph: Graph = nx.MultiGraph()
-    positions = [node.get("pos") for node in data["nodes"]]
-    # Synthetic networks lie on a plane, not on the globe.
-    on_globe = all(at and abs(at[0]) <= 180 and abs(at[1]) <= 90 for at in positions)
-    for node, at in zip(data["nodes"], positions, strict=True):
-        place = {"longitude": at[0], "latitude": at[1]} if on_globe else {}
-        graph.add_node(node["id"], label=node.get("name"), **place)
-    for edge in data["edges"]:
-        graph.add_edge(edge["source"], edge["target"], dist=edge.get("dist"))
-    return graph
 
 
 def load_topohub(name: str) -> bytes:

@@ -1,4 +1,4 @@
-"""Reads definitions from YAML, GraphML and GML, and reports all their faults at once."""
+"""Reads definitions from YAML and published networks, and reports all their faults at once."""
 
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence

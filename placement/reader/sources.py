@@ -10,9 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from placement.definitions.names import unknown
+from placement.networks.recognition import binary_format, unreadable
 from placement.reader.faults import DefinitionError, Fault, refusal
 
 MAX_FILE_BYTES = 64 * 2**20
+MAX_VALUES = 5_000_000
+TOO_MANY_VALUES = f"has more than the limit of {MAX_VALUES:,} values"
+# A file has about as many values as it has of any one of these, or more.
+_VALUE_MARKS = (",", "- ", "-\n", ": ", ":\n", "[", "{", "</", "/>")
 BUILTIN_PREFIX = "builtin:"
 TOPOHUB_PREFIX = "topohub:"
 _LEGACY = "windows-1252"
@@ -75,9 +80,11 @@ def _load(name: str) -> bytes:
 
 
 def decode(source: Source) -> str:
-    """The text of a source, with plain line ends."""
+    """The text of a source, with plain line ends. Raises DefinitionError past a limit."""
     if len(source.data) > MAX_FILE_BYTES:
         raise refusal(source.name, 0, f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    if kind := binary_format(source.data):
+        raise refusal(source.name, 0, unreadable(kind))
     encoding = _encoding(source.data)
     try:
         text = source.data.decode(encoding)
@@ -89,6 +96,9 @@ def decode(source: Source) -> str:
         _vet_legacy_text(source.name, text)
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")
+    # Parsing that many values takes many seconds; counting their marks does not.
+    if len(text) > MAX_VALUES and any(text.count(mark) > MAX_VALUES for mark in _VALUE_MARKS):
+        raise refusal(source.name, 0, TOO_MANY_VALUES)
     # Files joined by `cat` keep their byte-order marks, and DOS ends a file with Ctrl-Z.
     return text.replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
 

@@ -14,6 +14,7 @@ import yaml
 
 from placement.definitions.quantities import quote
 from placement.reader.faults import DefinitionError, Fault, Faults, refusal
+from placement.reader.sources import MAX_VALUES, TOO_MANY_VALUES
 
 MAX_DEPTH = 32
 # Aliases may repeat this many values, and so many more for each value that is written out.
@@ -132,6 +133,7 @@ class _Builder:
         self._anchors: dict[str, tuple[Value, int]] = {}
         self._written = 0
         self._repeated = 0
+        self._values = 0
 
     def build(self, text: str) -> List:
         parser: Any = _Parser(text)
@@ -172,6 +174,10 @@ class _Builder:
 
     def _add(self, value: Value, line: int) -> None:
         parent = self._open[-1]
+        if parent.key is None:
+            self._values += 1
+            if self._values > MAX_VALUES:
+                raise refusal(self._file, line, TOO_MANY_VALUES)
         if isinstance(parent.value, List):
             parent.value.append(value)
             parent.value.lines.append(line)

@@ -8,6 +8,7 @@ from placement import catalogue
 from placement.definitions.schema import json_schema
 from placement.reader import MAX_FILE_BYTES, tree
 from placement.reader.faults import MAX_FAULTS
+from placement.reader.sources import MAX_VALUES
 from tests.commands import reference
 from tests.commands.support import run
 from tests.definitions import forms
@@ -55,7 +56,9 @@ def test_every_yaml_key_is_described() -> None:
 
 
 def test_yaml_examples_can_be_planned() -> None:
-    assert {run("plan", "-", stdin=text).exit_code for text in _blocks(YAML, "yaml")} == {0}
+    Path("spare.yaml").write_text("nodes: [spare]")  # some examples have no network
+    examples = _blocks(YAML, "yaml")
+    assert {run("plan", "spare.yaml", "-", stdin=text).exit_code for text in examples} == {0}
 
 
 def test_error_example_is_real() -> None:
@@ -80,6 +83,7 @@ def test_tables_of_built_in_values() -> None:
 
 def test_stated_limits() -> None:
     assert f"| File size | {MAX_FILE_BYTES // 2**20} MiB |" in YAML
+    assert f"| Values: list items and keys | {MAX_VALUES:,}. " in YAML
     assert f"| Nesting | {tree.MAX_DEPTH} levels |" in YAML
     assert f"| {tree.ALIAS_ALLOWANCE:,}, and {tree.ALIAS_FACTOR} more " in YAML
     assert f"| Faults reported | {MAX_FAULTS:,} |" in YAML

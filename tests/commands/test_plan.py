@@ -121,7 +121,7 @@ def test_plot_keeps_names_as_text() -> None:
 def test_plot_of_many_chains_and_of_none() -> None:
     run("plan", CASES / "backbone-01.yaml", "--plot", "many.svg")
     assert "Latency of the 16 of 60 chains nearest their bounds" in _svg_texts("many.svg")
-    assert run("plan", "-", "--plot", "none.png", stdin="").exit_code == 0
+    assert run("plan", "-", "--plot", "none.png", stdin="nodes: [a]").exit_code == 0
     assert Path("none.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -170,3 +170,24 @@ def test_terminal_gets_colour() -> None:
             command, input=SMALL.encode(), stdout=terminal, env={"TERM": "xterm"}, check=True
         )
         assert b"\x1b[" in screen.read(4096)
+
+
+@pytest.mark.parametrize(
+    ("others", "content", "cause"),
+    [
+        ([], b"", "given.yaml is empty"),
+        ([], "\r\n".encode("utf-16"), "given.yaml is empty"),
+        (["builtin:internet2"], b"\n", "given.yaml is empty"),
+        ([], b"# to do\nchains:\n", "no nodes or links in given.yaml"),
+    ],
+)
+def test_nothing_to_plan_is_bad_input(others: list[str], content: bytes, cause: str) -> None:
+    Path("given.yaml").write_bytes(content)
+    result = run("plan", *others, "given.yaml")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr
+
+
+def test_an_empty_file_beside_chains_does_no_harm() -> None:
+    Path("more.yaml").touch()
+    assert run("plan", "more.yaml", "-", stdin=SMALL).exit_code == 0

@@ -99,3 +99,20 @@ def test_schema_accepts_what_the_reader_does(schema: Draft202012Validator) -> No
 def test_schema_flags_mistakes(schema: Draft202012Validator, change: dict[str, str]) -> None:
     assert schema.is_valid(yaml.safe_load(forms.text()))
     assert not schema.is_valid(yaml.safe_load(forms.text(**change)))
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        "nodes: [a, b, c]\nlinks: [{between: [b, c], latency: 1}]",
+        'graph [ node [ id 0 label "a" ] node [ id 1 ] node [ id 2 ] edge [ source 1 target 2 ] ]',
+    ],
+    ids=["YAML", "GML"],
+)
+def test_check_warns_of_a_disconnected_network(network: str) -> None:
+    result = run("check", "-", stdin=network)
+    assert result.exit_code == 0
+    assert "is in 2 parts" in result.stderr
+    assert "cut off from the largest: 'a'." in result.stderr
+    assert "parts" not in run("check", "--live", "-", stdin=network).stderr
+    assert run("check", "builtin:internet2").stderr == ""

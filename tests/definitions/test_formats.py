@@ -1,0 +1,177 @@
+"""SNDlib, node-link JSON, MiniEdit and coord-sim's GraphML; and formats that are only named."""
+
+import gzip
+import json
+import pickle
+from pathlib import Path
+
+import networkx as nx
+import pytest
+
+from placement.reader import DefinitionError, Source, read_files, read_sources, sources, tree
+from tests.definitions.support import faults, read
+
+NETWORKS = Path(__file__).parent / "networks"
+NATIVE, XML, NODE_LINK, MINIEDIT, COORD_SIM = (
+    (NETWORKS / name).read_text()
+    for name in ("sndlib.txt", "sndlib.xml", "node-link.json", "miniedit.mn", "link-delay.graphml")
+)
+PAIR = nx.path_graph(2)
+
+
+def links(definitions):
+    return {
+        " ".join(sorted(link.ends)): (link.latency_ns, link.bandwidth_bps)
+        for link in definitions.links
+    }
+
+
+def test_coord_sim_gives_delay_and_cores(caplog):
+    network = read_files([NETWORKS / "link-delay.graphml"]).problem().network
+    assert network.links["a", "b"].latency_ns == 10_000_000
+    assert {node.nanocores for node in network.nodes.values()} == {2 * 10**9}
+    assert caplog.messages == []
+
+
+def test_a_graphml_default_holds_where_no_value_is_given():
+    text = COORD_SIM.replace('"int"/>', '"int"><default>7</default></key>')
+    definitions = read(text.replace('<data key="d">10</data>', ""))
+    assert links(definitions) == {"a b": (7_000_000, None)}
+    assert definitions.nodes["a"].nanocores == 2 * 10**9
+
+
+@pytest.mark.parametrize(
+    ("known", "other", "key"),
+    [
+        ("LinkDelay", "prop_delay_us", "latency"),
+        ("LinkDelay", "RTT", "latency"),
+        ("LinkDelay", "LinkFwdCap", "bandwidth"),
+        ("LinkDelay", "bw", "bandwidth"),
+        ("NodeCap", "CPU", "cores"),
+        ("NodeCap", "max_capacity", "cores"),
+        ("NodeCap", "Capital", None),
+        ("LinkDelay", "LinkLabel", None),
+    ],
+)
+def test_an_attribute_that_looks_like_delay_or_capacity_gets_a_warning(caplog, known, other, key):
+    read(COORD_SIM.replace(known, other))
+    expected = f"1.yaml: the attribute '{other}' is ignored; if it gives the {key}"
+    assert [message.split(",")[0] for message in caplog.messages] == ([expected] if key else [])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [NATIVE, XML, NODE_LINK, NODE_LINK.replace('"links"', '"edges"')],
+    ids=["native", "xml", "links", "edges"],
+)
+def test_one_network_in_each_format(text, caplog):
+    definitions = read(text)
+    assert list(definitions.nodes) == ["West", "Middle", "East"]
+    assert links(definitions) == {
+        "Middle West": (5_560_000, 2_500_000_000),
+        "East Middle": (5_560_000, None),
+    }
+    assert caplog.messages == []
+
+
+def test_sndlib_says_what_it_assumes(caplog):
+    definitions = read(XML.replace("geographical", "pixel").replace("MBITPERSEC", ""))
+    assert links(definitions)["Middle West"] == (1_000_000, 2_500_000_000)
+    assert "read as Mbit/s" in caplog.text
+    assert "neither latency nor coordinates" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_what_networkx_writes_of_a_drawn_grid():
+    grid = nx.grid_2d_graph(2, 2).to_directed()
+    nx.set_node_attributes(grid, {node: node for node in grid}, "pos")
+    nx.set_edge_attributes(grid, "1Gbps", "bandwidth")
+    definitions = read(json.dumps(nx.node_link_data(grid)))
+    assert list(definitions.nodes) == ["0-0", "0-1", "1-0", "1-1"]
+    assert list(links(definitions).values()) == [(1_000_000, 10**9)] * 4
+
+
+def test_definitions_in_json_are_not_taken_for_a_graph():
+    ours = {"nodes": {"source": {}, "edges": {}, "switches": {}, "multigraph": {}}}
+    ours["links"] = [{"between": ["source", "edges"], "latency": 2}]
+    assert links(read(json.dumps(ours))) == {"edges source": (2_000_000, None)}
+
+
+def test_miniedit_means_what_it_means_to_mininet(caplog):
+    definitions = read(MINIEDIT)
+    assert {name: (node.dpid, node.nanocores) for name, node in definitions.nodes.items()} == {
+        "s1": (None, None),
+        "s2": (16, None),
+        "s3": (None, 0),
+    }
+    assert links(definitions) == {
+        "s1 s2": (5_000_000, 10_000_000),
+        "s2 s3": (250_000, None),
+        "s1 s3": (0, None),
+    }
+    assert caplog.messages == [
+        "1.yaml: 's3' has no OpenFlow, and is read as a switch with no cores"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("start", "text"),
+    [
+        (":15: a link has an unknown node 'Wet'", NATIVE.replace("( West Mi", "( Wet Mi")),
+        (":10: '10,00' is not a number", NATIVE.replace("10.00", "10,00")),
+        (":11: the node 'West' appears twice", NATIVE.replace("East (", "West (")),
+        (":14: the section LINKS is never closed", NATIVE.partition("  L2")[0]),
+        (": is an SNDlib solution", NATIVE.replace("type: network", "type: solution")),
+        (":2: XML entities", XML.replace("<network ", '<!DOCTYPE n [<!ENTITY a "b">]><network ')),
+        (": is XML with the root <network>", "<network><name>default</name></network>"),
+        (": a link has an unknown node '9'", NODE_LINK.replace('"target": 2', '"target": 9')),
+        (": links[1]: has no 'target'", NODE_LINK.replace('"target": 2', '"to": 2')),
+        (":5: not valid JSON", NODE_LINK.replace('"nodes":', '"nodes"')),
+        (": 's1' and 's2' both have", MINIEDIT.replace('"s1", "sw', '"s1", "dpid": "010", "sw')),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_a_broken_file_gets_one_line(start, text):
+    [fault] = faults(text)
+    assert fault.startswith(f"1.yaml{start}")
+
+
+OTHERS = {
+    "Graphviz DOT": "// drawn by hand\ngraph net {\n graph [rankdir=LR]\n a -- b\n}",
+    "GEXF": "\n".join(nx.generate_gexf(PAIR)),
+    "Pajek": "\n".join(nx.generate_pajek(PAIR)),
+    "an edge list": "\n".join(nx.generate_edgelist(nx.path_graph(3))),
+    "an edge list or a CSV table": "from,to,delay\na,b,3\n",
+    "networkx's adjacency JSON": json.dumps(nx.adjacency_data(PAIR)),
+    "Cytoscape JSON": json.dumps(nx.cytoscape_data(PAIR)),
+    "BRITE": "Topology: ( 2 Nodes, 1 Edges )\n",
+    "a containerlab topology": "name: x\ntopology:\n  links:\n    - endpoints: [a:e1, b:e1]\n",
+    "a Mininet script": '"""Mine."""\nfrom mininet.topo import Topo\n',
+    "a web page": "<!DOCTYPE html>\n<html lang=en><title>Abilene.graphml</title>",
+    "XML with the root <lab>": "<?xml version='1.0'?><!-- <graphml> --><lab/>",
+    "a gzip archive": gzip.compress(COORD_SIM.encode()),
+    "a Python pickle": pickle.dumps(PAIR),
+}
+
+
+@pytest.mark.parametrize("kind", OTHERS)
+def test_another_format_is_named_in_one_line(kind):
+    data = OTHERS[kind]
+    with pytest.raises(DefinitionError) as caught:
+        read_sources([Source("net", data.encode() if isinstance(data, str) else data)])
+    [fault] = caught.value.faults
+    assert fault.cause.startswith(f"is {kind}")
+
+
+@pytest.mark.parametrize("value", ["1,", "- 1\n", "a: 1\n", "<a/>"])
+def test_too_many_values_are_refused_unparsed(value, monkeypatch):
+    monkeypatch.delattr(tree, "_Builder")
+    text = value * (sources.MAX_VALUES + 1)
+    assert faults(text) == ["1.yaml: has more than the limit of 5,000,000 values"]
+
+
+def test_values_of_mixed_forms_add_up_to_the_limit(monkeypatch):
+    monkeypatch.setattr(tree, "MAX_VALUES", 8)
+    text = "x-a: [1, 2]\nx-b:\n- 1\n- k: v\n"  # the document is one too
+    read(text)
+    assert "more than the limit" in faults(text + "- 3\n")[0]
