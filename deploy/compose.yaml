@@ -8,10 +8,11 @@ services:
     command: [serve, /etc/chainloom/chainloom.yaml]
     restart: unless-stopped
     network_mode: host
-    # Instances are network namespaces on the host. With --runtime static, drop these two lines
+    # Instances are network namespaces on the host. With --runtime static, drop these three lines
     # and the two mounts under /run.
     privileged: true
     pid: host
+    cgroup: host # a private cgroup namespace could not hand the cpu controller to instances
     volumes:
       - /run/openvswitch:/run/openvswitch
       - /run/netns:/run/netns:rshared

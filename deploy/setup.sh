@@ -10,7 +10,7 @@ cd "$(dirname "$0")/.."
 exec >&2
 
 LAB_PACKAGES="mininet openvswitch-switch iproute2 ethtool nftables iputils-ping net-tools"
-TEST_PACKAGES="git curl openssl iperf3 tcpdump conntrack prometheus systemd"
+TEST_PACKAGES="git curl openssl iperf3 tcpdump conntrack prometheus sqlite3 systemd"
 
 say() { printf 'setup: %s\n' "$*"; }
 fail() { say "$*"; exit 1; }
@@ -119,7 +119,7 @@ test)
     install_packages $LAB_PACKAGES $TEST_PACKAGES
     install_browser
     install_project dev
-    deploy/install-ryu.sh || say "going on without Ryu, so the test that runs on it will fail"
+    deploy/install-ryu.sh || say "going on without Ryu, so its tests are skipped; with CI=true they fail"
     ;;
 *)
     say "usage: deploy/setup.sh [run|lint|bench|test]"
