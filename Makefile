@@ -7,7 +7,7 @@ PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile
 
 # Root must leave no file in your checkout.
 ifneq ($(shell id -u),0)
-AS_ROOT := sudo env PYTHONDONTWRITEBYTECODE=1
+AS_ROOT := sudo env PYTHONDONTWRITEBYTECODE=1 CI=$(CI)
 ROOT_PYTEST_OPTIONS := -p no:cacheprovider
 endif
 

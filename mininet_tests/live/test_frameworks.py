@@ -9,6 +9,7 @@ import pytest
 from mininet_tests.live.common import network, start_fast, udp, wait_for_path
 from mininet_tests.steering.network import assert_crosses, chain, definitions, route
 from mininet_tests.support import wait_for
+from tests.prerequisites import require_ryu
 
 PORT_MONITOR = Path(__file__).parents[2] / "examples/own-app/port_monitor.py"
 TRIANGLE = """
@@ -37,6 +38,7 @@ def self_signed(directory: Path, name: str) -> tuple[Path, Path]:
 
 
 def test_ryu_steers_and_fails_over(start_lab):
+    require_ryu()
     lab = start_fast(start_lab, "--framework", "ryu")
     assert "greenlet" in Path(f"/proc/{lab.controller.process.pid}/maps").read_text()
     lab.apply(definitions(chain("web", ["NAT", "FW"], match={"protocol": "tcp"}), NAT="B", FW="C"))
@@ -50,6 +52,8 @@ def test_ryu_steers_and_fails_over(start_lab):
 
 @pytest.mark.parametrize("framework", ["os-ken", "ryu"])
 def test_tls_admits_only_switches_with_a_trusted_certificate(start_lab, tmp_path, framework):
+    if framework == "ryu":
+        require_ryu()
     ours, trusted, stranger = (self_signed(tmp_path, n) for n in ("ours", "trusted", "stranger"))
     lab = start_lab(network(delays=False), controller=False)
     tls = ["--tls-key", ours[0], "--tls-cert", ours[1], "--tls-ca", trusted[1]]
@@ -73,6 +77,8 @@ def test_tls_admits_only_switches_with_a_trusted_certificate(start_lab, tmp_path
 def test_the_example_app_runs_and_a_stuck_app_delays_no_repair(
     start_lab, tmp_path, framework, base
 ):
+    if framework == "ryu":
+        require_ryu()
     stuck = tmp_path / "stuck.py"
     stuck.write_text(STUCK_APP.format(package=framework.replace("-", "_"), base=base))
     lab = start_lab(TRIANGLE, "--framework", framework, "--app", PORT_MONITOR, "--app", stuck)
