@@ -5,21 +5,25 @@ busy thread it would wait its turn at each.
 """
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _LONGEST_PAUSE_SECONDS = 0.01  # so that changes without end only slow an answer down
+_RIGHT_OF_WAY_SECONDS = 0.1  # a change that takes longer is waiting for something else
 
 _changes = 0
+_lapses_at = 0.0
 _changed = threading.Condition()
 
 
 @contextmanager
 def right_of_way() -> Iterator[None]:
     """Have long answers pause meanwhile."""
-    global _changes
+    global _changes, _lapses_at
     with _changed:
         _changes += 1
+        _lapses_at = time.monotonic() + _RIGHT_OF_WAY_SECONDS
     try:
         yield
     finally:
@@ -30,6 +34,6 @@ def right_of_way() -> Iterator[None]:
 
 def give_way() -> None:
     """Pause for a moment, if a change is under way. Call it every millisecond or so of work."""
-    if _changes:
+    if _changes and time.monotonic() < _lapses_at:
         with _changed:
             _changed.wait_for(lambda: not _changes, _LONGEST_PAUSE_SECONDS)

@@ -142,6 +142,7 @@ class Convergence:
         self.chain_faults.forgive(chains)
         self.instance_faults.record(failures, now)
         self._transaction = transaction
+        self._retry.retry_at = min(self._retry.retry_at, now)
         self._handover = _Handover(transaction.after, transaction.before)
         if not self.round:
             self._start(now, idle=False)

@@ -8,7 +8,7 @@ from controller.intent.merging import Intent
 from controller.planning.deployment import Deployment
 from controller.service import NotFoundError, RequestError, UnavailableError
 from controller.values.chains import Obstacle, Placed
-from placement.definitions import ChainDefinition, Definitions
+from placement.definitions import Definitions
 from placement.definitions.names import unknown
 from placement.model import Embedding
 
@@ -54,16 +54,6 @@ def delete(names: Sequence[str], *, dry_run: bool) -> Edit:
         return intent.without_chains(names), {}
 
     return Edit(make, dry_run=dry_run)
-
-
-def withdraw(chains: Mapping[str, ChainDefinition]) -> Edit:
-    """Remove the chains that one push added, unless a later change has replaced them."""
-
-    def make(current: Deployment) -> tuple[Intent, Start]:
-        pushed = current.intent.pushed.chains
-        return current.intent.without_chains([n for n in chains if pushed.get(n) is chains[n]]), {}
-
-    return Edit(make)
 
 
 def reload(files: Definitions) -> Edit:

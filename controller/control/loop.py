@@ -200,7 +200,7 @@ class Loop:
         compiling = not self.installation.compiler.complete
         self._saver.advance(self.convergence.to_be_stored, now, more_to_come=compiling)
         self.requests.advance()
-        if self.convergence.started:
+        if self.convergence.started or self.convergence.failure:
             self.installation.inventory.tell_runtime()
 
     def _publish(self, now: float) -> None:

@@ -5,7 +5,6 @@ stored it has touched no rule and no running instance, so a refusal leaves no tr
 """
 
 from collections.abc import Callable, Collection, Generator
-from concurrent.futures import Future
 from typing import NamedTuple, TypeVar
 
 from controller.control import edits
@@ -48,13 +47,11 @@ class Collaborators(NamedTuple):
 
 
 class Request:
-    """An edit on its way. `steps` ends with its result, and `submit` queues another edit."""
+    """An edit on its way. `steps` ends with its result."""
 
-    def __init__(
-        self, edit: Edit, loop: Collaborators, submit: Callable[[Edit], Future[Result]]
-    ) -> None:
+    def __init__(self, edit: Edit, loop: Collaborators) -> None:
         self.steps = self._carry_out()
-        self._edit, self._loop, self._submit = edit, loop, submit
+        self._edit, self._loop = edit, loop
         self._transaction: Transaction | None = None
         self._may_give_way_at: float | None = None
         self._gave_way = False
@@ -97,9 +94,12 @@ class Request:
                 loop.installation.inventory.stage({}, loop.clock())
             if self._transaction:
                 loop.convergence.end(self._transaction)
-        if self._gave_way:
-            refused = yield from self._take_back_if_refused(before, candidate)
         yield from loop.saver.catch_up(loop.convergence.to_be_stored, loop.clock())
+        if refused and loop.convergence.handing_over and loop.convergence.failure:
+            raise UnavailableError(
+                "the change was refused, and is undone once planning works: "
+                f"{loop.convergence.failure}"
+            )
         if refused and loop.saver.failure:
             raise UnavailableError(
                 "the change was refused and undone, but until that is saved a restart would "
@@ -115,7 +115,8 @@ class Request:
             yield
         # If planning fails from the start, this may be the request that cures it.
         while convergence.handing_over or not (convergence.started or convergence.failure):
-            self._require_planning()
+            if convergence.handing_over and convergence.failure and not convergence.round:
+                raise UnavailableError(f"nothing changed: planning fails: {convergence.failure}")
             yield
         earlier, self._already_down = loop.snapshot(), loop.tally.out_of_service()
         intent, start = self._edit.make(earlier.deployment)
@@ -146,10 +147,9 @@ class Request:
         loop.convergence.begin(transaction, failures, began)
         touched = candidate.chains.differences(before.chains)
         redefines = candidate.intent.shared is not before.intent.shared
-        # After others have had their turn, only new chains can be taken back without harm.
-        if not edit.keeps_running or not (redefines or any(n in before.chains for n in touched)):
+        if not edit.keeps_running:  # else it may have to be undone, with nothing built on it
             self._may_give_way_at = began + _TURN_SECONDS
-        yield from self._await_confirmation(before, [*edit.asked, *touched], redefines)
+        yield from self._await_confirmation(transaction, [*edit.asked, *touched], redefines)
         self._may_give_way_at = None
         self._spend("install", loop.clock() - began)
         if transaction.error:
@@ -157,7 +157,7 @@ class Request:
         return transaction.refused
 
     def _await_confirmation(
-        self, before: Deployment, names: list[str], redefines: bool
+        self, transaction: Transaction, names: list[str], redefines: bool
     ) -> Steps[None]:
         """Wait until these chains are as the deployment in force has them, or never will be."""
         loop, convergence, installation = (
@@ -165,14 +165,15 @@ class Request:
             self._loop.convergence,
             self._loop.installation,
         )
-        plans = filter(None, map(before.chains.get, names))
+        plans = filter(None, map(transaction.before.chains.get, names))
         ends = {end.dpid for plan in plans for end in (plan.demand.source, plan.demand.target)}
         seen, waiting = None, names
         while True:
             yield
             snapshot = loop.snapshot()
             if convergence.undecided or snapshot.deployment is not convergence.deployment:
-                self._require_planning()
+                if convergence.failure and not convergence.round and transaction.adopted:
+                    return
                 continue
             if snapshot.deployment is not seen:
                 seen, waiting = snapshot.deployment, list(names)
@@ -183,27 +184,6 @@ class Request:
                 return
             if installation.stuck and (convergence.steady or convergence.failure):
                 return
-
-    def _take_back_if_refused(
-        self, before: Deployment, candidate: Deployment
-    ) -> Steps[Deployment | None]:
-        """Undo an all-or-nothing push of new chains that failed after it gave way."""
-        after, pushed = self._loop.snapshot().deployment, candidate.intent.chains
-        ours = [n for n in self._edit.asked if after.intent.chains.get(n) is pushed[n]]
-        if not self._edit.needs_asked or all(map(after.placement_of, ours)):
-            return None
-        undoing = self._submit(
-            edits.withdraw({n: pushed[n] for n in ours if n not in before.chains})
-        )
-        while not undoing.done():
-            yield
-        undoing.result()
-        return after
-
-    def _require_planning(self) -> None:
-        convergence = self._loop.convergence
-        if convergence.failure and not convergence.round and convergence.undecided:
-            raise UnavailableError(f"planning fails: {convergence.failure}")
 
     def _vetoes(
         self, before: Deployment, current: Deployment, proposed: Deployment, adopted: bool
@@ -230,7 +210,7 @@ class Request:
                 n for n in after.chains.differences(before.chains) if n not in self._already_down
             )
             ok = ok and all(is_in_force(later, name) for name in (*edit.asked, *others))
-        elif not (edit.dry_run or self._gave_way):
+        elif not edit.dry_run:
             self._loop.tally.count_refused(before, after)
         solve, instances, install = self._seconds.values()
         return Result(ok, applied, edit.asked, earlier, after, later, (solve, instances, install))

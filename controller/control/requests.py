@@ -38,7 +38,7 @@ class Requests:
             self._queue.popleft()[1].set_exception(refusal)
         if self._queue and all(request.give_way() for request in self._running):
             edit, answer = self._queue.popleft()
-            self._running[Request(edit, self._collaborators, self.submit)] = answer
+            self._running[Request(edit, self._collaborators)] = answer
         for request in list(self._running):
             try:
                 next(request.steps)

@@ -55,7 +55,6 @@ _NEXT_TABLE = {
     Table.ADDRESSES: Table.NAT_REPLIES,
     Table.NAT_REPLIES: Table.DESTINATIONS,
     Table.DESTINATIONS: Table.LEARNING,
-    Table.CLASSIFIER: Table.FORWARDING,
     Table.ARRIVALS: Table.HOSTS,
     Table.DELIVERY: Table.HOSTS,
     Table.HOSTS: Table.LEARNING,
@@ -65,7 +64,7 @@ _NEXT_TABLE = {
 def fixed_rules(dpid: int, pool: NatPool) -> Iterator[Rule]:
     """What every switch has. A table that is not given a next one drops what it cannot match."""
     for table in Table:
-        if table != Table.LEARNING:
+        if table not in (Table.CLASSIFIER, Table.LEARNING):
             yield flow(dpid, table, 0, goto=_NEXT_TABLE.get(table))
     yield flow(dpid, Table.SOURCES, 3, fields(eth_type=LLDP), goto=Table.LEARNING)
     yield flow(dpid, Table.SOURCES, 1, fields(vlan_vid=(VLAN_PRESENT, VLAN_PRESENT)))
@@ -89,6 +88,11 @@ def fixed_rules(dpid: int, pool: NatPool) -> Iterator[Rule]:
     yield flow(dpid, Table.ARRIVALS, 2, fields(eth_src=GATEWAY_MAC), goto=Table.DELIVERY)
     yield flow(dpid, Table.ARRIVALS, 1, fields(eth_src=_ANY_TAG))
     yield flow(dpid, Table.DELIVERY, 2, sent_to(4, str(PROBE_DESTINATION)), goto=Table.LEARNING)
+
+
+def unclaimed_rule(dpid: int) -> Rule:
+    """Let traffic that no chain claims pass. A switch gets it only once every classifier is in."""
+    return flow(dpid, Table.CLASSIFIER, 0, goto=Table.FORWARDING)
 
 
 def port_rules(dpid: int, switch: Switch) -> Iterator[Rule]:

@@ -29,7 +29,7 @@ class Underlay:
     def changed_parts(self, old: "Underlay") -> Iterator[PartKey]:
         """The parts that may differ from those of `old`, but for changes of shortest paths."""
         switches = {dpid for dpid, _ in self.fabric.switches.items() ^ old.fabric.switches.items()}
-        yield from product(("learning", "switch"), switches)
+        yield from product(("learning", "switch", "unclaimed"), switches)
         yield "tree", None
         if self.transport.flood_tree != old.transport.flood_tree:
             switches |= self.switches
@@ -60,6 +60,8 @@ class Underlay:
                 return Part(tuple(sorted((*fixed, *of_ports), key=safe_order)))
             case "learning", int(dpid) if dpid in switches:
                 return Part(tuple(switching.learning_rules(dpid, switches[dpid])))
+            case "unclaimed", int(dpid) if dpid in switches:
+                return Part((switching.unclaimed_rule(dpid),))
             case "tree", _:
                 numbering.number(tree.name, TREE_LABELS)
                 return Part(names=(tree.name,))

@@ -148,6 +148,18 @@ def test_a_host_that_moves_to_a_full_classifier_does_not_skip_its_chain(world):
     assert world.tracer().packet(stranger).delivered
 
 
+def test_a_switch_with_a_full_classifier_still_carries_chains_that_only_cross_it(web):
+    full = web.switch("B")
+    web.refuses = lambda rule: ("udp_dst", 7) in getattr(rule, "match", ())
+    web.push(chain("bad", ["TM"], "B", "D", match=udp(7)), partial=True)
+    full.close()
+    full.rules.clear()
+    full.connect()
+    web.run(3)
+    assert web.push(chain("more", match=udp(1))).ok
+    assert (web.crossed("A", "D"), web.crossed("B", "D", port=7)) == (["FW"], None)
+
+
 def test_a_push_that_is_held_behind_a_refused_rule_is_refused(web):
     fill_classifier(web.switch("A"))
     web.push(chain("high", ["TM"], match=udp(7)), partial=True)
@@ -168,7 +180,7 @@ def test_a_late_refusal_undoes_a_push_though_others_are_waiting(web, name):
     web.switch("A").delay = 1.5
     fill_classifier(web.switch("A"))
     seen = web.watch()
-    push = web.begin_push(chain(name, match=udp(5000 + (name == "new")), priority=5))
+    push = web.begin_push(chain(name, ["FW"], match=udp(5000), priority=5, on_failure="bypass"))
     assert web.push(chain("other", ["TM"], "E", "F")).ok
     assert not web.outcome(push).applied
     assert (list(web.deployment.intent.chains), seen) == (["web", "other"], {"FW"})
@@ -198,6 +210,8 @@ def test_a_request_can_cure_planning_that_fails_from_the_start(web, monkeypatch)
     )
     web.set_link("CD", up=False)
     web.until(web.problems)
+    with pytest.raises(ZeroDivisionError):
+        web.push(chain("more", ["TM"], match=udp(1)))
     assert web.delete("web").ok
     web.settle()
     assert web.crossed("A", "D") == []

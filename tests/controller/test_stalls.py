@@ -226,7 +226,7 @@ def test_a_switch_that_has_never_answered_is_reported(tmp_path):
 
 def test_a_push_that_waits_for_a_late_switch_lets_others_pass(spur):
     spur.switch("G").delay = 3
-    held = spur.begin_push(chain("theirs", ["TM"], "G", "D"))
+    held = spur.begin_push(chain("theirs", ["TM"], "G", "D"), partial=True)
     assert spur.push(chain("more", match=udp(1))).ok
     assert not held.done()
     assert spur.outcome(held).ok
