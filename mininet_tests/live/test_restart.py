@@ -29,21 +29,21 @@ def test_kill_and_restart_under_traffic_changes_nothing(start_lab):
             FW="E",
         )
     )
-    with (
-        lab.witness() as witness,
-        lab.talk("h1", "h4", "tcp", 80) as talk,
-        lab.stream("h1", "h4", 5000) as stream,
-    ):
-        translated = talk.exchange().seen_from
-        lab.wait_until_settled()
-        before, namespaces = tables(lab), lab.namespaces()
+    with lab.witness() as witness, lab.talk("h1", "h4", "tcp", 80) as talk:
+        with lab.stream("h1", "h4", 5000) as stream:
+            translated = talk.exchange().seen_from
+            lab.wait_until_settled()
+            before, namespaces = tables(lab), lab.namespaces()
 
-        lab.controller.kill()
-        lab.hosts["h4"].run("ip", "neighbour", "flush", "all")  # the switch must answer for the NAT
-        stream.wait_for_echoes(100)
-        restart(lab)
+            lab.controller.kill()
+            # The switch must answer for the NAT.
+            lab.hosts["h4"].run("ip", "neighbour", "flush", "all")
+            stream.wait_for_echoes(100)
+            restart(lab)
 
-        assert talk.exchange().seen_from == translated != "10.0.0.1"
+            assert talk.exchange().seen_from == translated != "10.0.0.1"
+            stream.wait_for_echoes(100)
+        # Not beside the stream: on a busy machine TCP fills the queue that the two share.
         assert talk.transfer(1_000_000)
 
     assert stream.lost == []
