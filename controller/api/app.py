@@ -24,6 +24,7 @@ def create_app(service: Service, access: Access) -> ASGIApp:
         redoc_url=None,
         responses={"default": {"model": Refusal, "description": "Why the request was refused."}},
         generate_unique_id_function=lambda route: route.name,
+        separate_input_output_schemas=False,  # else some releases of FastAPI split Outcome in two
     )
     handle_errors(app)
     app.include_router(read_routes(service, access), prefix="/api/v1")

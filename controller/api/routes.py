@@ -8,6 +8,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, Field, IPvAnyAddress
+from python_multipart.exceptions import FormParserError
 from starlette.datastructures import UploadFile
 
 from controller.api.errors import Refusal
@@ -170,11 +171,15 @@ async def _sources(request: Request, name: str) -> list[Source]:
     """The files of a request as bytes: the reader alone decides on their encoding."""
     if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         sources = []
-        async with request.form() as form:
-            for key, part in form.multi_items():
-                if not isinstance(part, UploadFile):
-                    raise RequestError(f"part {key!r} is not a file; with curl, use -F file=@PATH")
-                sources.append(Source(part.filename or name, await part.read()))
+        try:
+            async with request.form() as form:
+                for key, part in form.multi_items():
+                    if not isinstance(part, UploadFile):
+                        hint = "with curl, use -F file=@PATH"
+                        raise RequestError(f"part {key!r} is not a file; {hint}")
+                    sources.append(Source(part.filename or name, await part.read()))
+        except FormParserError as error:  # older releases of Starlette let it through
+            raise RequestError(f"the multipart body is malformed: {error}") from None
     else:
         sources = [Source(name, await request.body())]
     if not any(source.data for source in sources):

@@ -2,6 +2,8 @@
 
 import json
 import re
+from contextlib import suppress
+from math import isfinite
 from typing import Any
 
 from placement.definitions.quantities import quote
@@ -17,12 +19,7 @@ def parse_node_link(text: str) -> Graph:
     data = json.loads(text)
     draft = Draft(directed=data.get("directed") is True)
     for index, node in enumerate(_objects(data, "nodes")):
-        key = _id_text(node.get("id", index))
-        match node.get("pos"):
-            case [int(x) | float(x), int(y) | float(y)]:
-                draft.add_node(key, node, (x, y))
-            case _:
-                draft.add_node(key, node)
+        draft.add_node(_id_text(node.get("id", index)), node, _point(node.get("pos")))
     for link in _objects(data, "edges" if "edges" in data else "links", "source", "target"):
         draft.add_link(_id_text(link["source"]), _id_text(link["target"]), link)
     return draft.graph()
@@ -50,6 +47,16 @@ def parse_miniedit(text: str) -> Graph:
         if hosts.isdisjoint((link["src"], link["dest"])):
             draft.add_link(link["src"], link["dest"], _shaping(link.get("opts") or {}))
     return draft.graph()
+
+
+def _point(pos: object) -> tuple[float, float] | None:
+    """A `pos` of two finite numbers, in quotes or not."""
+    if isinstance(pos, list):
+        with suppress(TypeError, ValueError):
+            x, y = map(float, pos)
+            if isfinite(x) and isfinite(y):
+                return x, y
+    return None
 
 
 def _shaping(options: dict[str, Any]) -> dict[str, object]:

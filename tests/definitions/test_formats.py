@@ -61,7 +61,7 @@ def test_an_attribute_that_looks_like_delay_or_capacity_gets_a_warning(caplog, k
 
 @pytest.mark.parametrize(
     "text",
-    [NATIVE, XML, NODE_LINK, NODE_LINK.replace('"links"', '"edges"')],
+    [NATIVE, XML, NODE_LINK, NODE_LINK.replace('"links"', '"edges"').replace("10,", '"10",')],
     ids=["native", "xml", "links", "edges"],
 )
 def test_one_network_in_each_format(text, caplog):

@@ -82,6 +82,7 @@ def every_solution(problem: Problem) -> Iterator[Plan]:
     graph.add_nodes_from(problem.network.nodes)
     graph.add_weighted_edges_from((*k, x.latency_ns) for k, x in problem.network.links.items())
     paths = {(a, b): list(nx.all_simple_paths(graph, a, b)) for a, b in product(graph, repeat=2)}
+    paths |= {(a, a): [[a]] for a in graph}  # networkx 3.2 finds no path from a node to itself
 
     def valid_alone(chain: Chain, nodes: tuple[str, ...]) -> list[Embedding]:
         """Shortest first. What fails with the network to itself fails in company too."""
