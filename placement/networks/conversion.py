@@ -33,7 +33,6 @@ def to_definitions(file: str, graph: Graph) -> Definitions:
         names[key]: _validated(NodeDefinition, f"node {quote(names[key])}", _node_fields(data))
         for key, data in graph.nodes(data=True)
     }
-    _refuse_shared_dpids(nodes)
     written = [(a, b, data) for a, b, data in graph.edges(data=True) if a != b]
     edges = [_link(names[a], names[b], _lower_keys(data)) for a, b, data in written]
     ignored = _ignored_attributes(
@@ -64,13 +63,6 @@ def to_definitions(file: str, graph: Graph) -> Definitions:
 
     links = _bundle(edges, latency_ns, directed=graph.is_directed())
     return Definitions.model_construct(nodes=nodes, links=links)
-
-
-def _refuse_shared_dpids(nodes: Mapping[str, NodeDefinition]) -> None:
-    owners: dict[int, str] = {}
-    for name, node in nodes.items():
-        if node.dpid and (owner := owners.setdefault(node.dpid, name)) != name:
-            raise NetworkError(f"{quote(owner)} and {quote(name)} both have dpid {node.dpid}")
 
 
 def _ignored_attributes(

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 
 from placement import networks
 from placement.definitions import Definitions
+from placement.definitions.quantities import quote
 from placement.reader.assembly import Assembly
 from placement.reader.faults import DefinitionError, Fault, Faults, TooManyFaultsError, refusal
 from placement.reader.located import Located, Model, validate
@@ -54,6 +55,7 @@ def read_sources(
                 text = decode(source)
                 if networks.is_network(source.name, text):
                     imported = imported.overlay(_import_network(source.name, text))
+                    _refuse_shared_dpids(source.name, (base or nothing).overlay(imported))
                 else:
                     for document in _documents(source.name, text, faults):
                         sections.add(document)
@@ -120,3 +122,10 @@ def _import_network(file: str, text: str) -> Definitions:
         return networks.read_network(file, text)
     except networks.NetworkError as error:
         raise refusal(file, error.line, str(error)) from None
+
+
+def _refuse_shared_dpids(file: str, definitions: Definitions) -> None:
+    owners: dict[int, str] = {}
+    for name, node in definitions.nodes.items():
+        if node.dpid and (owner := owners.setdefault(node.dpid, name)) != name:
+            raise refusal(file, 0, f"{quote(owner)} and {quote(name)} both have dpid {node.dpid}")

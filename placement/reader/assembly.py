@@ -147,8 +147,11 @@ class Assembly:
                     place = next(entry.child("dpid") for entry in entries if entry.has("dpid"))
                     self._claim(("dpid", node.dpid), place, f"dpid {node.dpid}")
                     dpids[node.dpid] = place
-        for name, node in self._base.nodes.items() if dpids else ():
-            if node.dpid in dpids and not (name in nodes and nodes[name].dpid):
+        renumbered = {
+            name for name, entries in parts.items() if any(e.has("dpid") for e in entries)
+        }
+        for name, node in self._base.overlay(self._imported).nodes.items() if dpids else ():
+            if node.dpid in dpids and name not in renumbered:
                 cause = f"dpid {node.dpid} already belongs to the node {quote(name)}"
                 self._faults.add(dpids[node.dpid].fault(cause))
         return nodes

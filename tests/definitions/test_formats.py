@@ -114,6 +114,13 @@ def test_miniedit_means_what_it_means_to_mininet(caplog):
     ]
 
 
+def test_a_dpid_from_miniedit_is_one_node_s_alone():
+    other = "nodes: {edge: {dpid: 16}}"
+    assert "already belongs to the node 's2'" in faults(MINIEDIT, other)[0]
+    assert faults(MINIEDIT, base=read(other)) == ["1.yaml: 'edge' and 's2' both have dpid 16"]
+    assert read(MINIEDIT, other, "nodes: {s2: {dpid: 2}}").nodes["edge"].dpid == 16
+
+
 @pytest.mark.parametrize(
     ("start", "text"),
     [
