@@ -22,12 +22,14 @@ class Settings:
 
     `state_dir` holds the database, the API token and the VNF runtime's records. `apps` are users'
     own os-ken or Ryu apps, by module name or path, and their REST routes go on `apps_http`.
+    Switches may also connect to those of `openflow_spare_ports` that are free.
     """
 
     state_dir: Path
     files: tuple[Path, ...] = ()
     openflow_host: str = "127.0.0.1"
     openflow_port: int = 6653
+    openflow_spare_ports: tuple[int, ...] = ()
     tls: Tls | None = None
     framework: Literal["os-ken", "ryu"] = "os-ken"
     apps: tuple[str, ...] = ()

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 import click
+from click.core import ParameterSource
 
 from chainloom.output import BadInput, printable
 from controller.api import token
@@ -24,6 +25,7 @@ log = logging.getLogger("chainloom")
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _MOST_WAITING_RECORDS = 10_000
+_OLD_OPENFLOW_PORT = 6633  # MiniEdit and older scripts use it
 
 
 class Address(NamedTuple):
@@ -88,7 +90,7 @@ def default_state_dir() -> Path:
     metavar="[HOST:]PORT",
     default="127.0.0.1:6653",
     show_default=True,
-    help="Where switches connect.",
+    help=f"Where switches connect. Without it, port {_OLD_OPENFLOW_PORT} too, if that is free.",
 )
 @click.option(
     "--http",
@@ -187,11 +189,13 @@ def command(
     tls = Tls(tls_key, tls_cert, tls_ca) if tls_key and tls_cert and tls_ca else None
     if not tls and (tls_key or tls_cert or tls_ca):
         raise click.UsageError("TLS needs all of --tls-key, --tls-cert and --tls-ca")
+    told = click.get_current_context().get_parameter_source("openflow") != ParameterSource.DEFAULT
     settings = Settings(
         state_dir=state_dir.absolute(),
         files=files,
         openflow_host=openflow.host,
         openflow_port=openflow.port,
+        openflow_spare_ports=() if told else (_OLD_OPENFLOW_PORT,),
         tls=tls,
         framework=framework,
         apps=apps,

@@ -20,6 +20,7 @@ from controller.control.solving import Solver
 from controller.discovery.explorer import Explorer, Outgoing
 from controller.discovery.topology import Topology
 from controller.openflow import events
+from controller.openflow.admission import Admission
 from controller.openflow.session import CONFIRM_SECONDS
 from controller.planning.deployment import Deployment, Situation
 from controller.rules.compiler import Served
@@ -97,8 +98,15 @@ class Loop:
             lambda: self.snapshot, environment.clock,
         )  # fmt: skip
         self.requests = Requests(collaborators, environment.wake)
+        self._admission = Admission()
         self._publisher = Publisher(
-            pool, topology, self.convergence, installation, self._saver, self._tally
+            pool,
+            topology,
+            self._admission,
+            self.convergence,
+            installation,
+            self._saver,
+            self._tally,
         )
         self.shed = 0
         self._errors: dict[str, tuple[str, float]] = {}
@@ -155,19 +163,36 @@ class Loop:
                     topology.update_port(dpid, port, now)
             case events.SwitchReturning(dpid):
                 topology.expect(dpid, now)
-            case events.SwitchConnected(channel, name, ports, has_meters, rules):
-                log.info("switch %s connected", name)
-                if old := reconciler.channel(channel.dpid):
-                    old.close()
-                    topology.disconnect(channel.dpid, now)
-                reconciler.attach(channel, rules, now)
-                topology.connect(channel.dpid, name, ports, has_meters, now)
+            case events.SwitchConnected():
+                self._connect(event, now)
+            case events.WrongVersion():
+                self._admission.turn_away(event, now)
             case events.SwitchDisconnected(channel):
+                self._admission.leave(channel)
                 if reconciler.channel(channel.dpid) is channel:
                     log.warning("switch %s disconnected", topology.switches[channel.dpid].name)
                     reconciler.detach(channel.dpid)
                 if not reconciler.channel(channel.dpid):
                     topology.disconnect(channel.dpid, now)
+
+    def _connect(self, switch: events.SwitchConnected, now: float) -> None:
+        topology, reconciler, dpid = (
+            self.topology,
+            self.installation.reconciler,
+            switch.channel.dpid,
+        )
+        old = reconciler.channel(dpid)
+        if old and topology.is_another(dpid, switch.name, switch.ports):
+            topology.stop_expecting(dpid)
+            self._admission.keep_waiting(switch.channel, switch.name, now)
+            return
+        log.info("switch %s connected", switch.name)
+        if old:
+            old.close()
+            topology.disconnect(dpid, now)
+        self._admission.admit(dpid)
+        reconciler.attach(switch.channel, switch.rules, now)
+        topology.connect(dpid, switch.name, switch.ports, switch.has_meters, now)
 
     def _converge(self, now: float) -> None:
         topology, reconciler = self.topology, self.installation.reconciler
@@ -251,7 +276,11 @@ class Loop:
 
     def _discover(self, now: float) -> None:
         self._poller.tick(len(self.convergence.deployment.chains), now)
-        sessions = self.installation.reconciler.sessions
+        sessions, channel = (
+            self.installation.reconciler.sessions,
+            self.installation.reconciler.channel,
+        )
+        self._admission.tick(lambda dpid: self.topology.is_usable(dpid) or bool(channel(dpid)), now)
         programmed = {d for d in self._poller.responsive(now) if sessions[d].tables.flow_count}
         for end in self.explorer.tick(now, programmed):
             # One by one: each frame carries the time at which it left.

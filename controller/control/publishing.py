@@ -8,6 +8,7 @@ from controller.control.installation import Installation
 from controller.control.saving import Saver
 from controller.discovery.topology import Topology
 from controller.discovery.view import SeenLink
+from controller.openflow.admission import Admission
 from controller.rules.numbering import ExhaustedError
 from controller.rules.tags import NatPool
 from controller.status import Activity, ProblemStatus
@@ -29,6 +30,7 @@ class Publisher:
         self,
         pool: NatPool,
         topology: Topology,
+        admission: Admission,
         convergence: Convergence,
         installation: Installation,
         saver: Saver,
@@ -36,6 +38,7 @@ class Publisher:
     ) -> None:
         self._pool, self._topology, self._convergence = pool, topology, convergence
         self._installation, self._saver, self._tally = installation, saver, tally
+        self._admission = admission
         self._log = problems.ProblemLog()
         self._wiring = -1, 0.0, Wiring((), {})
 
@@ -127,6 +130,9 @@ class Publisher:
             yield problems.internal(step, cause)
         for dpid, complaint in self._topology.complaints().items():
             yield problems.set_aside(name(dpid), complaint)
+        for twin in self._admission.twins:
+            yield problems.shares_dpid(twin.name, name(twin.channel.dpid), twin.channel.dpid)
+        yield from map(problems.wrong_version, self._admission.wrong_versions)
         for dpid, session in installation.reconciler.sessions.items():
             if session.complaint and session.tables.wanted_count:
                 yield problems.refuses_rules(name(dpid), session.complaint)

@@ -9,7 +9,7 @@ from controller.discovery.hosts import Hosts
 from controller.discovery.links import Direction, Links
 from controller.discovery.switches import FORGET_SECONDS, READ_BACK_SECONDS, KnownSwitch
 from controller.discovery.view import SeenLink, SeenSwitch, TopologySnapshot
-from controller.values.network import End, Host, Port
+from controller.values.network import NO_MAC, End, Host, Port
 
 log = logging.getLogger(__name__)
 
@@ -84,14 +84,26 @@ class Topology:
         """Wait for a switch that has connected, for as long as it goes on listing its rules."""
         self._reading_until[dpid] = now + READ_BACK_SECONDS
 
+    def stop_expecting(self, dpid: int) -> None:
+        """Wait no longer for a switch to list its rules."""
+        self._reading_until.pop(dpid, None)
+        self._mute_strangers.discard(dpid)
+
+    def is_another(self, dpid: int, name: str, ports: Iterable[Port]) -> bool:
+        """Whether this describes another switch than the one known by the datapath id."""
+        known = self.switches[dpid]
+        ours, theirs = _macs(known.ports.values()), _macs(ports)
+        return ours.isdisjoint(theirs) if ours and theirs else name != known.name
+
     def connect(
         self, dpid: int, name: str, ports: Iterable[Port], has_meters: bool, now: float
     ) -> None:
         """Take a switch's description of itself."""
-        self._stop_expecting(dpid)
+        self.stop_expecting(dpid)
         present = {port.number: port for port in ports}
         known = self.switches.get(dpid)
-        if known and known.ports and not _macs(known.ports) & _macs(present):
+        macs = _macs(known.ports.values()) if known else None
+        if macs and macs.isdisjoint(_macs(present.values())):
             self._replace(dpid)
         if dpid not in self.switches:
             self._growing_until = now + _GROWING_SECONDS
@@ -106,7 +118,7 @@ class Topology:
 
     def disconnect(self, dpid: int, now: float) -> None:
         """Note the end of a switch's connection, whether or not it was read back."""
-        self._stop_expecting(dpid)
+        self.stop_expecting(dpid)
         if (switch := self.switches.get(dpid)) and (complaint := switch.disconnect(now)):
             self.set_aside(dpid, complaint, now)
 
@@ -212,10 +224,6 @@ class Topology:
         for mac, dpid, port, addresses in dumped["hosts"]:
             self.hosts.add(Host(mac, dpid, port, tuple(map(ip_address, addresses))))
 
-    def _stop_expecting(self, dpid: int) -> None:
-        self._reading_until.pop(dpid, None)
-        self._mute_strangers.discard(dpid)
-
     def _lose(self, dpid: int, now: float) -> None:
         switch = self.switches[dpid]
         switch.presence, switch.deadline = "dead", now + FORGET_SECONDS
@@ -249,5 +257,5 @@ class Topology:
         self.note()
 
 
-def _macs(ports: dict[int, Port]) -> set[str]:
-    return {port.mac for port in ports.values()}
+def _macs(ports: Iterable[Port]) -> set[str]:
+    return {port.mac for port in ports} - {NO_MAC}

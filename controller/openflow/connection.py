@@ -167,6 +167,10 @@ class Connection:
         """Have the switch apply actions to each frame."""
         self._write(b"".join(packet_out(actions, data, OUR_XIDS[0]) for actions, data in frames))
 
+    def ignore(self) -> None:
+        """Report nothing more of this switch, but for the end of its connection."""
+        self._announced = False
+
     def close(self) -> None:
         """End the connection, even to a silent switch. `SwitchDisconnected` follows."""
         self._close()

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from controller.openflow import versions
 from controller.openflow.codec import Message
 from controller.openflow.connection import OUR_XIDS
 from controller.openflow.events import Event
@@ -60,6 +61,8 @@ class Dispatcher(ofp_handler.OFPHandler):  # type: ignore[misc]
         """Deliver one message. A reply goes only to the side that asked for it."""
         header = _, kind, _, xid = _HEADER.unpack_from(data)
         state = datapath.state
+        if state != MAIN_DISPATCHER and self._turns_away(datapath, data):
+            return
         is_reply = state == MAIN_DISPATCHER and kind not in _NO_REPLIES
         if is_reply and xid in OUR_XIDS:
             rules = self._app.codec.split_reply(datapath, data)
@@ -86,6 +89,22 @@ class Dispatcher(ofp_handler.OFPHandler):  # type: ignore[misc]
             self._post(*posting)
         datapath.for_apps.clear()
 
+    def part_with(self, datapath: "Datapath") -> None:
+        """Tell every app that a connection has ended, and ours if the version was why."""
+        datapath.set_state(DEAD_DISPATCHER)
+        self.release(datapath)
+        if datapath.interview:
+            self._app.emit(datapath.interview.result)
+
+    @staticmethod
+    def _turns_away(datapath: "Datapath", data: bytes) -> bool:
+        """Take over a handshake that the framework would refuse, and log at every attempt."""
+        if data[1] == ofp.OFPT_HELLO and versions.OURS not in (offered := versions.offered(data)):
+            datapath.interview = versions.Interview(datapath.address[0], offered)
+        if datapath.interview:
+            datapath.send(*datapath.interview.answer(data))
+        return datapath.interview is not None
+
     @staticmethod
     def _handle(app: Any, ev: Any, state: str) -> None:
         for method in app.get_handlers(ev, state):
@@ -99,6 +118,7 @@ class Datapath(controller.Datapath):  # type: ignore[misc]
         self.received_at = 0.0  # when the message in hand arrived, by `time.monotonic`
         self.for_apps: list[tuple[Callable[[], Any], str, int]] = []
         self.is_active = True
+        self.interview: versions.Interview | None = None
         self._dispatcher = dispatcher
         self._reader = threading.get_ident()
         self._unsent: queue.SimpleQueue[tuple[bytes, bool]] = queue.SimpleQueue()
@@ -117,8 +137,7 @@ class Datapath(controller.Datapath):  # type: ignore[misc]
             self.is_active = False
             self.close()
             self._unsent.put((b"", True))
-            self.set_state(DEAD_DISPATCHER)
-            self._dispatcher.release(self)
+            self._dispatcher.part_with(self)
             writer.join()
 
     def close(self) -> None:

@@ -44,7 +44,19 @@ class Channel(Protocol):
 
     def send_frames(self, frames: Sequence[tuple[Actions, bytes]]) -> None: ...
 
+    def ignore(self) -> None:
+        """Report nothing more of this switch, but for the end of its connection."""
+
     def close(self) -> None: ...
+
+
+class WrongVersion(NamedTuple):
+    """A switch offered only these `versions` of OpenFlow, and was turned away."""
+
+    address: str
+    versions: tuple[str, ...]
+    dpid: int | None = None
+    name: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +110,7 @@ Event = (
     SwitchReturning
     | SwitchConnected
     | SwitchDisconnected
+    | WrongVersion
     | PortChanged
     | FrameReceived
     | FlowRemoved

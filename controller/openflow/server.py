@@ -30,7 +30,7 @@ class OpenFlowServer:
         self._stopping = threading.Event()
         self._cleanup = contextlib.ExitStack()
         self._switches: dict[Any, threading.Thread] = {}  # by socket
-        self._thread = threading.Thread(target=self._accept, name="openflow", daemon=True)
+        self._listeners: dict[socket.socket, threading.Thread] = {}
 
     def start(self) -> None:
         """Return once switches can connect. Raises RequestError if the settings do not work."""
@@ -43,12 +43,23 @@ class OpenFlowServer:
         self._new_datapath = partial(Datapath, dispatcher=Dispatcher(self._emit, apps.post))
         self._tls = self._settings.tls and server_context(self._settings.tls)
         with contextlib.ExitStack() as cleanup:
-            self._listener = cleanup.enter_context(self._listen())
+            listeners = [cleanup.enter_context(self._listen(self._settings.openflow_port))]
+            for port in self._settings.openflow_spare_ports:
+                try:
+                    listeners.append(cleanup.enter_context(self._listen(port)))
+                except RequestError as error:
+                    log.warning("%s; going on without that port", error)
             apps.start()
             cleanup.callback(apps.stop)
             cleanup.callback(self._disconnect)
-            self._thread.start()
+            for listener in listeners:
+                thread = threading.Thread(
+                    target=self._accept, args=(listener,), name="openflow", daemon=True
+                )
+                thread.start()
+                self._listeners[listener] = thread
             self._cleanup = cleanup.pop_all()
+        log.info("listening for switches on %s", " and ".join(map(_address, listeners)))
 
     def stop(self) -> None:
         """Disconnect the switches, which keep their rules, then stop users' apps."""
@@ -57,20 +68,20 @@ class OpenFlowServer:
 
     def alive(self) -> bool:
         """Whether switches can still connect."""
-        return self._thread.is_alive()
+        return bool(self._listeners) and all(each.is_alive() for each in self._listeners.values())
 
-    def _listen(self) -> socket.socket:
-        host, port = self._settings.openflow_host, self._settings.openflow_port
+    def _listen(self, port: int) -> socket.socket:
+        host = self._settings.openflow_host
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             return socket.create_server((host, port), family=family, backlog=1024)
         except OSError as error:
             raise RequestError(f"cannot listen for switches on {host}:{port}: {error}") from error
 
-    def _accept(self) -> None:
+    def _accept(self, listener: socket.socket) -> None:
         while not self._stopping.is_set():
             try:
-                connection = self._listener.accept()
+                connection = listener.accept()
                 threading.Thread(
                     target=self._serve, args=connection, name="openflow-receive", daemon=True
                 ).start()
@@ -92,10 +103,15 @@ class OpenFlowServer:
             sock.close()
 
     def _disconnect(self) -> None:
-        threads = {self._listener: self._thread, **self._switches}
+        threads = {**self._listeners, **self._switches}
         for sock in threads:
             with contextlib.suppress(OSError, ValueError):
                 sock.shutdown(socket.SHUT_RDWR)
         deadline = time.monotonic() + _STOP_SECONDS
         for thread in threads.values():
             thread.join(max(0.0, deadline - time.monotonic()))
+
+
+def _address(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 
+from controller.openflow.events import WrongVersion
 from controller.status import ProblemStatus
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,30 @@ def set_aside(switch: str, complaint: str) -> ProblemStatus:
         f"switch {switch} is set aside, and no chain crosses it: {complaint}",
         "look at the switch's log, its load and its connection to the controller; "
         "it is taken back once it stays connected",
+    )
+
+
+def shares_dpid(switch: str, holder: str, dpid: int) -> ProblemStatus:
+    """A switch has the datapath id of one that is in use."""
+    return ProblemStatus(
+        "switch",
+        switch,
+        f"switch {switch} is not used: it has the datapath id {dpid:016x}, as switch {holder} does",
+        "give each switch its own: dpid= in Mininet, which otherwise takes the first number in "
+        "the name, or other-config:datapath-id in Open vSwitch",
+    )
+
+
+def wrong_version(switch: WrongVersion) -> ProblemStatus:
+    """A switch does not speak OpenFlow 1.3."""
+    name = switch.name or (switch.address if switch.dpid is None else f"{switch.dpid:016x}")
+    versions = ", ".join(switch.versions) or "of no known version"
+    return ProblemStatus(
+        "switch",
+        name,
+        f"switch {name} is not used: it offers OpenFlow {versions}, and not 1.3",
+        f"run `ovs-vsctl set bridge {switch.name or 'BRIDGE'} protocols=OpenFlow13`, "
+        "or give protocols=OpenFlow13 to the switch in Mininet",
     )
 
 

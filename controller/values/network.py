@@ -8,6 +8,8 @@ from typing import NamedTuple
 Address = IPv4Address | IPv6Address
 Path = tuple[int, ...]
 
+NO_MAC = "00:00:00:00:00:00"  # of a port whose interface the switch cannot see
+
 
 class Switch(NamedTuple):
     """Ports of working links, and ports where hosts may be."""

@@ -32,7 +32,7 @@ class Switch:
         self.rules, self.ports = {}, {}
         self.delay, self.mute, self.redials = 0.0, False, False
         self.limits = {}  # the most flows, by table
-        self.connected = False
+        self.connected = self.heard = False
         self._owed, self._free_at, self._pipeline = [], 0.0, None
 
     def add_port(self, number: int, name: str = "eth") -> Port:
@@ -46,13 +46,13 @@ class Switch:
         return self._pipeline[1]
 
     def tell(self, event) -> None:
-        if self.connected:
+        if self.connected and self.heard:
             self.world.events.append(event)
 
     def connect(self) -> None:
         if self.connected:
             return
-        self.connected = True
+        self.connected = self.heard = True
         self.tell(SwitchReturning(self.dpid))
 
         def announce():
@@ -61,6 +61,9 @@ class Switch:
                 self.tell(SwitchConnected(self, self.name, ports, True, rules))
 
         self._exchange([], announce)
+
+    def ignore(self) -> None:
+        self.heard = False
 
     def close(self) -> None:
         self.drop()

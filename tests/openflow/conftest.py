@@ -25,10 +25,11 @@ class Bench:
         with socket.create_server(("127.0.0.1", 0)) as spare:
             self.port = spare.getsockname()[1]
 
-    def serve(self, *apps) -> OpenFlowServer:
+    def serve(self, *apps, spare_ports=()) -> OpenFlowServer:
         settings = Settings(
             self.directory,
             openflow_port=self.port,
+            openflow_spare_ports=spare_ports,
             framework=self.framework,
             apps=tuple(map(str, apps)),
             apps_http=("127.0.0.1", 0),

@@ -12,6 +12,7 @@ from controller.openflow.events import (
     SwitchConnected,
     SwitchDisconnected,
     SwitchReturning,
+    WrongVersion,
 )
 from controller.service import RequestError
 from controller.values.network import FrameReceived
@@ -120,3 +121,29 @@ def test_a_peer_that_says_nothing_is_dropped_but_a_quiet_switch_is_not(bench, mo
         while stranger.recv(100):
             pass
     assert channel.echo().result(10) >= 0
+
+
+@pytest.mark.parametrize(
+    ("sent", "expected"),
+    [
+        ("0100000800000001", (("1.0",), None)),
+        ("0300000800000001 0306002000000000 0000000000000009" + "00" * 16, (("1.2",), 9)),
+        ("0600001000000001 0001000800000060", (("1.4", "1.5"), None)),
+        ("0100000800000001 0106000900000000 00", (("1.0",), None)),
+    ],
+)
+def test_a_switch_of_another_version_is_reported_and_not_logged(bench, caplog, sent, expected):
+    bench.serve()
+    with socket.create_connection(("127.0.0.1", bench.port), timeout=10) as switch:
+        switch.sendall(bytes.fromhex(sent))
+        switch.shutdown(socket.SHUT_WR)
+        assert bench.wait_for(WrongVersion) == [WrongVersion("127.0.0.1", *expected)]
+    assert "version" not in caplog.text
+
+
+def test_a_spare_port_that_is_taken_is_done_without(bench, caplog):
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        port = busy.getsockname()[1]
+        bench.serve(spare_ports=(port,))
+    assert f"127.0.0.1:{port}" in caplog.text
+    bench.connect()
