@@ -139,7 +139,7 @@ class Loop:
 
     def seek(self, addresses: set[Address]) -> bool:
         """Ask for hosts that have not spoken yet. True if all are known."""
-        self.explorer.seek(addresses, self._clock())
+        self.explorer.seek("pushes", addresses)
         return addresses <= self.topology.hosts.by_address.keys()
 
     def _handle(self, event: Event) -> None:
@@ -271,8 +271,8 @@ class Loop:
             self._errors = {step: error for step, error in self._errors.items() if error[1] > now}
         if now >= self._seek_at:
             self._seek_at = now + _SEEK_SECONDS
-            self.explorer.seek(convergence.deployment.unknown_hosts, now)
-        self._send(self.explorer.take_questions())
+            self.explorer.seek("chains", convergence.deployment.unknown_hosts)
+        self._send(self.explorer.take_questions(now))
 
     def _discover(self, now: float) -> None:
         self._poller.tick(len(self.convergence.deployment.chains), now)

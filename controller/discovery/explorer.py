@@ -1,12 +1,14 @@
 """Finds links and hosts: takes frames and the time, updates the topology, and gives frames."""
 
 from collections import deque
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from ipaddress import IPv6Address
 
 from controller.discovery import frames
+from controller.discovery.broadcasts import Broadcasts, may_be_broadcast
 from controller.discovery.links import Sample
 from controller.discovery.round_trips import RoundTrips
+from controller.discovery.seeking import Seeker
 from controller.discovery.topology import Topology
 from controller.rules.flows import LLDP
 from controller.rules.tags import GATEWAY_MAC, NatPool, is_reserved
@@ -21,8 +23,7 @@ _NEW_PORT_PROBES = 3
 _NEW_PORT_SECONDS = 0.15
 _ROLL_CALL_PROBES = 12  # more of them, while the hosts at the far end are asked
 _OLDEST_LLDP_SECONDS = 5.0
-_SEEK_SECONDS = 0.25
-_SEEKS_AT_ONCE = 32
+_SOUGHT_PER_PORT = 64
 
 
 class Explorer:
@@ -38,7 +39,8 @@ class Explorer:
         self._signer = frames.Signer()
         self._due: dict[End, float] = {}
         self._new_ports: dict[End, int] = {}
-        self._sought: dict[Address, float] = {}
+        self._seeker = Seeker()
+        self._broadcasts = Broadcasts(self._seeker)
         self._outgoing: Outgoing = []
         self._held: deque[tuple[End, str, bytes]] = deque(maxlen=1000)
 
@@ -71,8 +73,13 @@ class Explorer:
             self._outgoing.append((host.end, frames.question(address, host.mac)))
         return due
 
-    def take_questions(self) -> Outgoing:
+    def take_questions(self, now: float) -> Outgoing:
         """The ARP and neighbour solicitations to send."""
+        known = self._topology.hosts.by_address
+        for origin, data in self._broadcasts.take(known, now):
+            self._held.append((origin, frames.BROADCAST, data))
+        for question in map(frames.question, self._seeker.take(known, now)):
+            self._outgoing += [(end, question) for end in self._topology.edge_ends()]
         outgoing, self._outgoing = self._outgoing, []
         return outgoing
 
@@ -90,15 +97,11 @@ class Explorer:
             understood = frame is not None and self._receive_from_host(end, frame, event)
         self.ignored += not understood
 
-    def seek(self, addresses: Iterable[Address], now: float) -> None:
-        """Ask every edge port for hosts that have not spoken yet."""
-        self._sought = {address: until for address, until in self._sought.items() if until > now}
-        for address in addresses:
-            unknown = address not in self._topology.hosts.by_address and self._is_host(address)
-            if unknown and address not in self._sought and len(self._sought) < _SEEKS_AT_ONCE:
-                self._sought[address] = now + _SEEK_SECONDS
-                question = frames.question(address)
-                self._outgoing += [(end, question) for end in self._topology.edge_ends()]
+    def seek(self, asker: Hashable, addresses: Iterable[Address]) -> None:
+        """Ask every edge port for hosts that have not spoken yet. Askers take turns."""
+        known = self._topology.hosts.by_address
+        unknown = (each for each in addresses if each not in known and self._is_host(each))
+        self._seeker.want(asker, unknown, _SOUGHT_PER_PORT if isinstance(asker, End) else None)
 
     @property
     def holding(self) -> bool:
@@ -106,7 +109,7 @@ class Explorer:
         return bool(self._held)
 
     def release(self) -> Outgoing:
-        """ARP and neighbour discovery that was held back until the sender's rules were in."""
+        """Broadcasts, ARP and neighbour discovery, held back until the sender's rules were in."""
         outgoing = []
         while self._held:
             origin, mac, data = self._held.popleft()
@@ -174,7 +177,7 @@ class Explorer:
         at_edge = end.port in topology.switches[end.dpid].edge_ports
         if frames.is_group(mac) or is_reserved(mac) or topology.is_stray(mac, end):
             if mac == GATEWAY_MAC and frame.destination and not at_edge and not frame.resolves:
-                self.seek([frame.destination], event.time)  # out of a chain, with nowhere to go
+                self.seek(end, [frame.destination])  # out of a chain, with nowhere to go
             return not at_edge
         if not at_edge:
             if frame.resolves and topology.links.is_dark(end):  # a host has taken a link's port
@@ -188,8 +191,12 @@ class Explorer:
                 topology.hosts.doubt(end, event.time)
             return False
         if not frame.resolves:
-            ends = (frame.source if stranger else None, frame.destination)
-            self.seek([address for address in ends if address], event.time)
+            if stranger and frame.source:
+                self.seek(end, [frame.source])
+            if frame.destination and may_be_broadcast(frame) and self._is_host(frame.destination):
+                self._broadcasts.hold(end, frame.destination, event.data, event.time)
+            elif frame.destination and not frames.is_group(frame.destination_mac):
+                self.seek(end, [frame.destination])
         elif isinstance(frame.destination, IPv6Address) and frame.destination in self._pool.ipv6:
             if frame.asks and isinstance(claimed, IPv6Address):
                 self._held.append((end, mac, frames.advertisement(mac, claimed, frame.destination)))

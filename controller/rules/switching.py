@@ -6,7 +6,6 @@ from ipaddress import IPv4Network, IPv6Network
 from controller.rules.flows import (
     ARP,
     CONTROLLER,
-    ETH_TYPES,
     ICMPV6,
     IN_PORT,
     IPV4,
@@ -119,8 +118,10 @@ def flood_rules(dpid: int, label: int) -> Iterator[Rule]:
     for match in _GROUP_ADDRESSES:
         group = fields(eth_dst=_GROUP_MAC, **match)
         yield flow(dpid, Table.DESTINATIONS, 3, group, start, goto=Table.TRANSIT)
-    for eth_type in ETH_TYPES.values():
-        yield flow(dpid, Table.DESTINATIONS, 2, fields(eth_dst=_GROUP_MAC, eth_type=eth_type))
+    # Only the controller can find out whether another IPv4 address is a small subnet's broadcast.
+    for eth_type, goto in ((IPV4, Table.LEARNING), (IPV6, None)):
+        other = fields(eth_dst=_GROUP_MAC, eth_type=eth_type)
+        yield flow(dpid, Table.DESTINATIONS, 2, other, goto=goto)
     yield flow(dpid, Table.DESTINATIONS, 1, fields(eth_dst=_GROUP_MAC), start, goto=Table.TRANSIT)
 
 

@@ -8,6 +8,7 @@ from chainloom.client import Client
 from chainloom.lab import openvswitch
 from chainloom.lab.hosts import Host
 from chainloom.lab.sandbox import Sandbox, python_module
+from controller.rules.pipeline import Table
 from controller.status import ProblemStatus, Status
 from mininet_tests.support import wait_for
 
@@ -94,6 +95,14 @@ class Network:
 
         self.until(done, "the controller to settle")
         self.sandbox.run("ovs-appctl", "revalidator/purge")
+
+    def wait_for_port(self, interface: str) -> None:
+        """Until floods reach it, which takes no frame from its host."""
+        bridge = self.vsctl("port-to-br", interface).strip()
+        port = self.vsctl("get", "interface", interface, "ofport").strip()
+        floods = "dump-flows", bridge, f"table={Table.TRANSIT:d},out_port={port}"
+        wait_for(lambda: "actions=" in self.ofctl(*floods), f"{interface} to be served")
+        self.settle()
 
     def problem(self, kind: str) -> ProblemStatus | None:
         return next((each for each in self.status().problems if each.kind == kind), None)

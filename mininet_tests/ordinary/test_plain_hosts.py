@@ -1,5 +1,6 @@
 """Links and hosts are found on plain Open vSwitch, however they come and go."""
 
+import json
 import socket
 
 from controller.discovery.hosts import MAX_HOSTS_PER_PORT
@@ -61,3 +62,34 @@ def test_hosts_that_have_gone_make_room_and_a_quiet_one_stays(network):
         lambda s: sum(a.startswith("10.0.9.") for a in addresses(s)) == 1, "the rest to go"
     )
     assert quiet.address in addresses(network.status())
+
+
+def test_a_silent_host_is_found_among_many_addresses_that_never_answer(network):
+    ends = [f"10.0.3.{number}" for number in range(1, 71)]
+    last = network.host("h14", "s1", "10.0.4.14/24")
+    for end in ends[::10]:
+        last.run("ip", "address", "add", end, "dev", "eth0")
+    usual = {"from": "10.0.2.1", "vnfs": [], "users": 1, "max_latency": "1s"}
+    chains = [{"name": f"to-{end}", "to": end, **usual} for end in ends]
+    network.client.apply_text(json.dumps({"chains": chains}), partial=True)
+    network.until(lambda status: addresses(status) >= set(ends[::10]), "every host that answers")
+    network.client.delete(*(each["name"] for each in chains))
+
+
+def test_a_small_subnets_broadcast_is_flooded_and_unicast_in_its_frame_is_not(network):
+    listener = network.host("h15", "s1", "10.0.2.15/26")  # on a /28, that would be a broadcast
+    network.wait_for_port("s1-h15")
+    with (
+        network.h1.socket(kind=socket.SOCK_DGRAM) as sender,
+        listener.socket(kind=socket.SOCK_DGRAM) as receiver,
+    ):
+        receiver.bind(("", 5000))
+        receiver.settimeout(10)
+        sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        everyone = "lladdr", "ff:ff:ff:ff:ff:ff", "dev", "eth0"
+        network.h1.run("ip", "neighbour", "replace", listener.address, *everyone)
+        for word in (b"while it is unknown", b"once it is known"):
+            sender.sendto(b"unicast", (listener.address, 5000))
+            sender.sendto(word, ("10.0.2.63", 5000))
+            assert receiver.recv(100) == word
+            assert listener.address in addresses(network.status())

@@ -1,12 +1,15 @@
 """Hosts as real networks have them: mistaken, departed, quiet, or the machine itself."""
 
+from ipaddress import ip_address
+
 import pytest
 
+from controller.discovery import frames
 from controller.discovery.hosts import MAX_HOSTS_PER_PORT
 from controller.discovery.roll_call import QUIET_SECONDS
 from controller.values.network import End, Host
 from tests.controller.fakes import Switch
-from tests.controller.simulation import World
+from tests.controller.simulation import World, chain
 
 
 @pytest.fixture
@@ -89,3 +92,67 @@ def test_a_full_port_makes_room_by_asking_who_is_still_there(pair):
         pair.announce("A", "02:00:00:00:02:01", "10.0.2.1")
         pair.run(2)
     assert macs(pair) == {pair.mac("A"), pair.mac("B"), "02:00:00:00:02:01"}
+
+
+def packet(world, destination: str, mac: str = frames.BROADCAST) -> bytes:
+    """IPv4 from the host of A."""
+    macs = bytes.fromhex((mac + world.mac("A")).replace(":", ""))
+    ends = ip_address(world.address("A")).packed + ip_address(destination).packed
+    return macs + bytes.fromhex("0800 4500 0014 0000 0000 4011 0000") + ends
+
+
+def sought(world) -> list[str]:
+    sent = (frames.read(data) for node, data in world.sent_to_hosts if node == "B")
+    return [str(frame.destination) for frame in sent if frame.asks]
+
+
+def test_every_address_that_never_answers_gets_its_turn(pair):
+    ends = {f"10.0.1.{number}" for number in range(1, 101)}
+    pair.push(*(chain(f"to-{end}", (), target=end) for end in ends), partial=True)
+    pair.sent_to_hosts.clear()
+    pair.run(2)
+    assert set(sought(pair)) == ends
+
+
+def test_a_host_that_scans_keeps_no_other_address_waiting(pair):
+    for number in range(1000):
+        pair.from_host(
+            "A", packet(pair, f"10.1.{number // 250}.{number % 250}", "02:00:00:00:09:09")
+        )
+    pair.run(0.05)
+    pair.loop.seek({ip_address("10.0.0.9")})
+    pair.run(0.3)
+    assert "10.0.0.9" in sought(pair)
+    assert len(sought(pair)) <= 64
+
+
+@pytest.mark.parametrize(
+    ("address", "answers", "flooded"),
+    [
+        ("10.0.0.63", False, True),
+        ("10.0.0.3", False, True),
+        ("10.0.0.63", True, False),
+        ("10.0.0.62", False, False),
+        ("10.0.0.127", False, True),
+        ("10.0.0.191", False, False),  # the sender is not in that subnet
+    ],
+)
+def test_a_broadcast_frame_is_flooded_only_if_no_host_has_its_address(
+    pair, address, answers, flooded
+):
+    pair.from_host("A", frame := packet(pair, address))
+    pair.run(0.3)
+    if answers:
+        pair.announce("B", address=address)
+    pair.run(3)
+    assert [node for node, data in pair.sent_to_hosts if data == frame] == ["B"] * flooded
+
+
+def test_a_stream_of_broadcasts_waits_only_at_its_start(pair):
+    frame = packet(pair, "10.0.0.63")
+    for count in range(1, 31):
+        pair.from_host("A", frame)
+        pair.run(1 if count == 1 else 0.05)
+        assert pair.sent_to_hosts.count(("B", frame)) == count
+        pair.run(1)
+    assert len(sought(pair)) < 10
