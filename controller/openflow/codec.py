@@ -19,7 +19,7 @@ from controller.rules.flows import (
     Meter,
     Rule,
 )
-from controller.values.network import Port
+from controller.values.network import NO_MAC, Port
 
 Message = Any
 
@@ -174,9 +174,20 @@ class Codec:
         return Action("pop_vlan") if action.type == self.ofp.OFPAT_POP_VLAN else _OTHER
 
     def read_port(self, port: Message) -> Port:
-        """A port as the switch describes it. It is up if neither link nor setting is down."""
+        """A port as the switch describes it. It is up if neither link nor setting is down.
+
+        Open vSwitch shows an internal port that was moved to another namespace as down and with
+        no address, though it works.
+        """
         down = port.state & self.ofp.OFPPS_LINK_DOWN or port.config & self.ofp.OFPPC_PORT_DOWN
-        return Port(port.port_no, port.name.decode(errors="replace"), port.hw_addr, not down)
+        up = not down or port.hw_addr == NO_MAC
+        return Port(port.port_no, port.name.decode(errors="replace"), port.hw_addr, up)
+
+    def is_usable(self, port: Port) -> bool:
+        """Whether a port can be a link's or a host's. The bridge's own is so while it is up."""
+        return bool(
+            port.up if port.number == self.ofp.OFPP_LOCAL else port.number < self.ofp.OFPP_MAX
+        )
 
     def read_error(self, error: Message) -> str:
         """Why the switch refused, in the names of the OpenFlow specification."""

@@ -89,8 +89,7 @@ class Connection:
                 local = ports.get(codec.ofp.OFPP_LOCAL)
                 name = codec.read_port(local).name if local else f"{self.dpid:016x}"
             has_meters = any(features.max_meter for features in meter_features)
-            real = [port for number, port in ports.items() if number < codec.ofp.OFPP_MAX]
-            described = tuple(map(codec.read_port, real))
+            described = tuple(filter(codec.is_usable, map(codec.read_port, ports.values())))
             self._announced = True
             self._emit(SwitchConnected(self, name, described, has_meters, frozenset(rules)))
 

@@ -65,9 +65,9 @@ class Chainloom(RyuApp):  # type: ignore[misc]
     def port_status_handler(self, ev: Any) -> None:
         """A port came, went, or changed its state."""
         msg = ev.msg
-        if msg.desc.port_no < ofproto_v1_3.OFPP_MAX:
-            removed = msg.reason == ofproto_v1_3.OFPPR_DELETE
-            self._report(ev, PortChanged(msg.datapath.id, self.codec.read_port(msg.desc), removed))
+        port = self.codec.read_port(msg.desc)
+        removed = msg.reason == ofproto_v1_3.OFPPR_DELETE or not self.codec.is_usable(port)
+        self._report(ev, PortChanged(msg.datapath.id, port, removed))
 
     @set_ev_cls(ofp_event.EventOFPFlowRemoved, MAIN_DISPATCHER)
     def flow_removed_handler(self, ev: Any) -> None:

@@ -3,7 +3,11 @@
 import json
 import socket
 
+import pytest
+
+from chainloom.lab.traffic import Conversation
 from controller.discovery.hosts import MAX_HOSTS_PER_PORT
+from mininet_tests.ordinary.network import Machine
 from mininet_tests.support import wait_for
 
 
@@ -93,3 +97,28 @@ def test_a_small_subnets_broadcast_is_flooded_and_unicast_in_its_frame_is_not(ne
             sender.sendto(word, ("10.0.2.63", 5000))
             assert receiver.recv(100) == word
             assert listener.address in addresses(network.status())
+
+
+def test_the_bridges_own_address_and_an_internal_port_are_served(network):
+    sandbox = network.sandbox
+    # The userspace datapath lets the kernel see, and answer, ARP on every port.
+    sandbox.run("sh", "-c", "echo 1 > /proc/sys/net/ipv4/conf/all/arp_ignore")
+    machine = Machine(sandbox, None, "s1", "10.0.2.16/26")
+    network.vsctl("add-port", "s1", "inner", "--", "set", "interface", "inner", "type=internal")
+    sandbox.run("ip", "netns", "add", "h17")
+    sandbox.run("ip", "link", "set", "inner", "netns", "h17")
+    inner = Machine(sandbox, "h17", "inner", "10.0.2.17/26")
+    network.wait_for_port("inner")
+    for client, server in ((network.h1, machine), (inner, network.h1), (machine, inner)):
+        with Conversation(client, server, "tcp", 22) as talk:
+            assert talk.transfer(100_000)
+
+    network.apply("""
+        vnfs: {FW: {deny: [{protocol: tcp, dst_port: 23}]}}
+        chains: [{name: in, from: 10.0.2.17, to: 10.0.2.16, vnfs: [FW], users: 1, max_latency: 1s}]
+    """)
+    with Conversation(inner, machine, "tcp", 22) as talk:
+        assert talk.transfer(100_000)
+    with pytest.raises(TimeoutError):
+        Conversation(inner, machine, "tcp", 23, timeout=0.5)
+    network.client.delete("in")

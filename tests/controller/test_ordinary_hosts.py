@@ -7,6 +7,7 @@ import pytest
 from controller.discovery import frames
 from controller.discovery.hosts import MAX_HOSTS_PER_PORT
 from controller.discovery.roll_call import QUIET_SECONDS
+from controller.status import PacketDescription
 from controller.values.network import End, Host
 from tests.controller.fakes import Switch
 from tests.controller.simulation import World, chain
@@ -156,3 +157,16 @@ def test_a_stream_of_broadcasts_waits_only_at_its_start(pair):
         assert pair.sent_to_hosts.count(("B", frame)) == count
         pair.run(1)
     assert len(sought(pair)) < 10
+
+
+def test_the_machine_is_a_host_at_its_own_port_and_at_no_other(pair):
+    local = pair.switch("A").ports[2]._replace(number=0xFFFF_FFFE)  # it takes a port's MAC
+    pair.switch("A").ports[local.number] = local
+    pair.restart()
+    pair.announce("B", local.mac, "10.0.0.9")
+    pair.announce("A", local.mac, "10.0.0.9", port=local.number)
+    pair.settle()
+    pair.restart()
+    [machine] = (host for host in pair.status().hosts if host.mac == local.mac)
+    assert (machine.node, machine.port) == ("A", local.number)
+    assert pair.tracer().packet(PacketDescription("10.0.0.2", "10.0.0.9")).delivered
