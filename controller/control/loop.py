@@ -191,8 +191,8 @@ class Loop:
             old.close()
             topology.disconnect(dpid, now)
         self._admission.admit(dpid)
-        reconciler.attach(switch.channel, switch.rules, now)
-        topology.connect(dpid, switch.name, switch.ports, switch.has_meters, now)
+        reconciler.attach(switch.channel, switch.rules, now, switch.max_meter)
+        topology.connect(dpid, switch.name, switch.ports, switch.max_meter, now)
 
     def _converge(self, now: float) -> None:
         topology, reconciler = self.topology, self.installation.reconciler

@@ -24,7 +24,7 @@ class KnownSwitch:
     """
 
     name: str
-    has_meters: bool
+    max_meter: int
     ports: dict[int, Port] = field(default_factory=dict)
     edge_ports: set[int] = field(default_factory=set)
     presence: Literal["connected", "away", "dead", "probation"] = "connected"

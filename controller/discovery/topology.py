@@ -9,7 +9,7 @@ from controller.discovery.hosts import Hosts
 from controller.discovery.links import Direction, Links
 from controller.discovery.switches import FORGET_SECONDS, READ_BACK_SECONDS, KnownSwitch
 from controller.discovery.view import SeenLink, SeenSwitch, TopologySnapshot
-from controller.values.network import NO_MAC, End, Host, Port
+from controller.values.network import MAX_METER, NO_MAC, End, Host, Port
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class Topology:
         version, snapshot = self._snapshot
         if version != self.version:
             switches = {
-                dpid: SeenSwitch(s.name, s.has_meters, tuple(sorted(s.edge_ports)), s.usable)
+                dpid: SeenSwitch(s.name, s.max_meter, tuple(sorted(s.edge_ports)), s.usable)
                 for dpid, s in sorted(self.switches.items())
             }
             links = sorted(SeenLink(d.source, d.target, d.latency_ns) for d in self.links.working())
@@ -96,7 +96,7 @@ class Topology:
         return ours.isdisjoint(theirs) if ours and theirs else name != known.name
 
     def connect(
-        self, dpid: int, name: str, ports: Iterable[Port], has_meters: bool, now: float
+        self, dpid: int, name: str, ports: Iterable[Port], max_meter: int, now: float
     ) -> None:
         """Take a switch's description of itself."""
         self.stop_expecting(dpid)
@@ -107,8 +107,8 @@ class Topology:
             self._replace(dpid)
         if dpid not in self.switches:
             self._growing_until = now + _GROWING_SECONDS
-        switch = self.switches.setdefault(dpid, KnownSwitch(name, has_meters))
-        switch.name, switch.has_meters = name, has_meters
+        switch = self.switches.setdefault(dpid, KnownSwitch(name, max_meter))
+        switch.name, switch.max_meter = name, max_meter
         switch.connect(now)
         for number in switch.ports.keys() - present.keys():
             self.remove_port(End(dpid, number), now)
@@ -198,12 +198,17 @@ class Topology:
                 [
                     dpid,
                     s.name,
-                    s.has_meters,
+                    s.max_meter > 0,
                     list(s.ports.values()),
                     sorted(s.edge_ports),
                     s.presence if s.usable else "dead",
                 ]
                 for dpid, s in self.switches.items()
+            ],
+            "max_meters": [
+                [dpid, s.max_meter]
+                for dpid, s in self.switches.items()
+                if 0 < s.max_meter < MAX_METER
             ],
             "links": [
                 [d.source, d.target, d.latency_ns, d.up] for d in self.links.leaving.values()
@@ -213,9 +218,11 @@ class Topology:
 
     def restore(self, dumped: dict[str, Any], now: float) -> None:
         """Take what `dump` gave. Switches that were in use are awaited."""
-        for dpid, name, has_meters, ports, edge_ports, presence in dumped["switches"]:
+        max_meters = dict(dumped.get("max_meters", ()))
+        for dpid, name, metered, ports, edge_ports, presence in dumped["switches"]:
+            max_meter = max_meters.get(dpid, MAX_METER if metered else 0)
             numbered = {port[0]: Port(*port) for port in ports}
-            switch = self.switches[dpid] = KnownSwitch(name, has_meters, numbered, set(edge_ports))
+            switch = self.switches[dpid] = KnownSwitch(name, max_meter, numbered, set(edge_ports))
             dead = presence == "dead"
             switch.presence = "dead" if dead else "away"
             switch.deadline = now + (FORGET_SECONDS if dead else _RESTART_SECONDS)

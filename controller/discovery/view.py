@@ -13,7 +13,7 @@ class SeenSwitch(NamedTuple):
     """A switch, by the name that it gives itself. One that is lost or set aside is not usable."""
 
     name: str
-    has_meters: bool
+    max_meter: int
     edge_ports: tuple[int, ...]
     usable: bool
 
@@ -84,7 +84,7 @@ def survey(
         vnfs[name] = replace(vnfs[name], allowed_nodes=narrowed)
     nodes = {names[dpid]: definitions.node(names[dpid]) for dpid in live}
     switches = {
-        dpid: Switch(tuple(sorted(link_ports[dpid])), switch.edge_ports, switch.has_meters)
+        dpid: Switch(tuple(sorted(link_ports[dpid])), switch.edge_ports, switch.max_meter)
         for dpid, switch in live.items()
     }
     hosts = topology.hosts

@@ -22,6 +22,7 @@ from controller.openflow.unpacking import FlowReader
 from controller.rules.flows import Actions, Flow, Rule
 from controller.rules.pipeline import COUNTED_COOKIE, COUNTED_MASK, OWNER_COOKIE, OWNER_MASK
 from controller.status import Traffic
+from controller.values.network import MAX_METER
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -88,10 +89,10 @@ class Connection:
             if name in ("", "None"):
                 local = ports.get(codec.ofp.OFPP_LOCAL)
                 name = codec.read_port(local).name if local else f"{self.dpid:016x}"
-            has_meters = any(features.max_meter for features in meter_features)
+            max_meter = min(max((each.max_meter for each in meter_features), default=0), MAX_METER)
             described = tuple(filter(codec.is_usable, map(codec.read_port, ports.values())))
             self._announced = True
-            self._emit(SwitchConnected(self, name, described, has_meters, frozenset(rules)))
+            self._emit(SwitchConnected(self, name, described, max_meter, frozenset(rules)))
 
         self._show_progress()
         questions = [codec.pack(f"OFP{kind}StatsRequest") for kind in ("Desc", "MeterFeatures")]

@@ -73,7 +73,7 @@ class SwitchConnected:
     channel: Channel
     name: str
     ports: tuple[Port, ...]
-    has_meters: bool
+    max_meter: int
     rules: frozenset[Rule]
 
 

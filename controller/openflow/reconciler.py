@@ -21,6 +21,7 @@ from controller.rules.flows import Flow, Rule
 from controller.rules.parts import Part, PartKey
 from controller.rules.pipeline import decides
 from controller.rules.transport import Hop
+from controller.values.network import MAX_METER
 
 Refusal = tuple[int, str]  # a switch, and its reason
 
@@ -113,9 +114,12 @@ class Reconciler:
             if session.tables.wanted_count
         )
 
-    def attach(self, channel: Channel, rules: Iterable[Rule], now: float) -> None:
-        """Take a switch that has connected, with the rules that it holds."""
-        self._session(channel.dpid).channel = channel
+    def attach(
+        self, channel: Channel, rules: Iterable[Rule], now: float, max_meter: int = MAX_METER
+    ) -> None:
+        """Take a switch that has connected, with its rules and its highest meter id."""
+        session = self._session(channel.dpid)
+        session.channel, session.max_meter = channel, max_meter
         self.observe(channel.dpid, rules, now)
 
     def detach(self, dpid: int) -> None:

@@ -11,6 +11,7 @@ from controller.openflow.events import Channel
 from controller.openflow.tables import Batch, Lag, Tables
 from controller.rules.flows import Rule
 from controller.rules.pipeline import is_ours
+from controller.values.network import MAX_METER
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,7 @@ class Session:
     def __init__(self, totals: Totals, wake: Callable[[], None]) -> None:
         self.tables = Tables()
         self.channel: Channel | None = None
+        self.max_meter = MAX_METER
         self.revision = 0
         self.complaint: str | None = None  # the reason of a refusal that still stands
         self._totals, self._wake = totals, wake
@@ -91,11 +93,11 @@ class Session:
     def reset(self, rules: Iterable[Rule], now: float) -> bool:
         """Take the switch's word for what it holds. True if it lacks something."""
         self._end_exchange()
-        return self.tables.reset(_ours(rules), now)
+        return self.tables.reset(_ours(rules, self.max_meter), now)
 
     def differs(self, rules: Iterable[Rule]) -> bool:
         """Whether a read-back shows something else than was confirmed."""
-        return not self.tables.holds_exactly(_ours(rules))
+        return not self.tables.holds_exactly(_ours(rules, self.max_meter))
 
     def send(self, now: float, *, frozen: bool) -> None:
         """Send the next batch, if there is one and the last was confirmed."""
@@ -166,5 +168,5 @@ class Session:
         self.revision += 1
 
 
-def _ours(rules: Iterable[Rule]) -> dict[object, Rule]:
-    return {rule.key: rule for rule in rules if is_ours(rule)}
+def _ours(rules: Iterable[Rule], max_meter: int) -> dict[object, Rule]:
+    return {rule.key: rule for rule in rules if is_ours(rule, max_meter)}

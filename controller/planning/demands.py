@@ -90,7 +90,7 @@ _host_address = lru_cache(maxsize=4096)(host_address)
 
 def _common_ground(intent: Intent, view: NetworkView) -> object:
     """What the demand of any chain may depend on."""
-    meters = {dpid: switch.has_meters for dpid, switch in view.fabric.switches.items()}
+    meters = {dpid: switch.max_meter for dpid, switch in view.fabric.switches.items()}
     kinds = {name: vnf.kind for name, vnf in intent.shared.vnfs.items()}
     return view.dpids, meters, intent.shared.services, kinds
 
@@ -122,7 +122,7 @@ def resolve(
             obstacle = obstacle or Obstacle("failed", "path", f"switch {node} is lost")
     if obstacle is None and definition.police:
         for dpid in (source.dpid, target.dpid):
-            if dpid is not None and not view.fabric.switches[dpid].has_meters:
+            if dpid is not None and not view.fabric.switches[dpid].max_meter:
                 reason = f"switch {view.names[dpid]} has no meters to police with"
                 obstacle = Obstacle("rejected", "definition", reason)
     standing = Standing.LOSER if None in (source.dpid, target.dpid) else Standing.OWNER

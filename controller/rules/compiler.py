@@ -171,6 +171,12 @@ class Compiler:
             self._mark((("strays", name) for name in self._straying), urgent=True)
         if new.switches != old.switches:
             self._mark((("chain", name) for name in self._unplaced), urgent=True)
+        before, after = old.fabric.switches, fabric.switches
+        if any(
+            before[dpid].max_meter != after[dpid].max_meter for dpid in old.switches & new.switches
+        ):
+            policed = (name for name in self._chains if self._chains[name].demand.definition.police)
+            self._mark((("chain", name) for name in policed), urgent=True)
         if new.transport is old.transport:
             return
         # A lost link changes only the shortest paths that crossed it. A new one may change any.
@@ -244,8 +250,7 @@ class Compiler:
             return Part(
                 tuple(closed_rules(steering._replace(bypass=False))), placeholder=True
             ), None
-        transport = self._underlay.transport
-        route = route_of(plan.demand, plan.placed, self._dpids, self._ports, transport)
+        route = route_of(plan.demand, plan.placed, self._dpids, self._ports, self._underlay)
         part, compiled = compile_route(steering, route, self._numbering, self._pool)
         return part, Served(plan, compiled)
 

@@ -4,6 +4,7 @@ import hashlib
 from enum import IntEnum
 
 from controller.rules.flows import Actions, Fields, Flow, Meter, Rule
+from controller.values.network import MAX_METER
 
 
 class Table(IntEnum):
@@ -48,7 +49,7 @@ _NAME_BITS = 44
 _NAME_MASK = (1 << _NAME_BITS) - 1
 
 GROUP_IDS = range(0xC1A10000, 0xC1A20000)
-METER_IDS = range(20_000, 60_000)
+_FIRST_METER = 20_000
 
 ARRIVED_LABEL = 1
 TREE_LABELS = range(2, 256)
@@ -70,11 +71,27 @@ def safe_order(rule: Rule) -> tuple[int, int, int]:
     return isinstance(rule, Meter), 0, 0
 
 
-def is_ours(rule: Rule) -> bool:
+def meter_ids(max_meter: int) -> range:
+    """Our meters on a switch whose ids end at `max_meter`. The lower half is left to others."""
+    return range(min(_FIRST_METER, max_meter // 2 + 1), min(max_meter, MAX_METER) + 1)
+
+
+def learning_meters(max_meter: int) -> range:
+    """Those of our meters that limit what ports send to the controller."""
+    ids = meter_ids(max_meter)
+    return ids[: len(ids) // 8]
+
+
+def policing_meters(max_meter: int) -> range:
+    """Those of our meters that police chains."""
+    return meter_ids(max_meter)[len(learning_meters(max_meter)) :]
+
+
+def is_ours(rule: Rule, max_meter: int = MAX_METER) -> bool:
     """Whether Chainloom owns the rule. Those of other owners are left alone."""
     if isinstance(rule, Flow):
         return rule.cookie & OWNER_MASK == OWNER_COOKIE
-    return rule.id in (METER_IDS if isinstance(rule, Meter) else GROUP_IDS)
+    return rule.id in (meter_ids(max_meter) if isinstance(rule, Meter) else GROUP_IDS)
 
 
 def stable_hash(text: str) -> int:

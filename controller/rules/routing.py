@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
-from controller.rules.transport import Transport
+from controller.rules.underlay import Underlay
 from controller.values.chains import ChainEnd, ChainPlan, Demand, Placed
 from controller.values.claims import Claim, Standing
 from controller.values.instances import InstanceId, InstancePorts
@@ -31,11 +31,13 @@ class Route(NamedTuple):
     """A placed chain. There is one leg more than stops, in each direction.
 
     Replies of an asymmetric chain visit its NATs alone, and with no NAT have no legs.
+    `max_meters` are the highest meter ids of its first and its last switch.
     """
 
     stops: tuple[Stop, ...]
     legs: tuple[Path, ...]
     reply_legs: tuple[Path, ...]
+    max_meters: tuple[int, int]
 
 
 class Steering(NamedTuple):
@@ -105,7 +107,7 @@ def strays_of(demand: Demand, steering: Steering, inhabited: Collection[int]) ->
 
 
 def route_of(
-    demand: Demand, placed: Placed, dpids: Mapping[str, int], ports: Ports, transport: Transport
+    demand: Demand, placed: Placed, dpids: Mapping[str, int], ports: Ports, underlay: Underlay
 ) -> Route:
     """The chain's stops and legs. Each of its instances must be in `ports`."""
     stops = tuple(
@@ -118,5 +120,8 @@ def route_of(
         reply_legs = tuple(leg[::-1] for leg in legs[::-1])
     elif nats := [stop.dpid for stop in stops[::-1] if stop.translates]:
         waypoints = pairwise((legs[-1][-1], *nats, legs[0][0]))
-        reply_legs = tuple(filter(None, (transport.shortest_path(*ends) for ends in waypoints)))
-    return Route(stops, legs, reply_legs)
+        reply_legs = tuple(
+            filter(None, (underlay.transport.shortest_path(*ends) for ends in waypoints))
+        )
+    first, last = underlay.fabric.switches[legs[0][0]], underlay.fabric.switches[legs[-1][-1]]
+    return Route(stops, legs, reply_legs, (first.max_meter, last.max_meter))

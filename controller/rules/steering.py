@@ -20,13 +20,19 @@ from controller.rules.flows import (
 )
 from controller.rules.numbering import NAT_ADDRESSES, Name, Numbering
 from controller.rules.parts import Part, PartKey
-from controller.rules.pipeline import OWNER_COOKIE, Counted, Table, counting_cookie, flow
+from controller.rules.pipeline import (
+    OWNER_COOKIE,
+    Counted,
+    Table,
+    counting_cookie,
+    flow,
+    policing_meters,
+)
 from controller.rules.routing import Route, Steering, Stop
-from controller.rules.switching import POLICING_METERS
 from controller.rules.tags import GATEWAY_MAC, MAX_ROUTE, NatPool, ServiceTag, slot_mac
 from controller.rules.transport import Hop, enter_path
 from controller.values.claims import Standing
-from controller.values.network import Path
+from controller.values.network import MAX_METER, Path
 
 _ROUTES = range(1, MAX_ROUTE + 1)
 _HIGHEST_RATE_KILOBITS = 2**32 - 1
@@ -206,7 +212,10 @@ class _RouteCompiler:
         if self._chain.police_bps is None:
             return None
         kilobits = min(-(-self._chain.police_bps // 1000), _HIGHEST_RATE_KILOBITS)
-        meter = self._number("meters", end, POLICING_METERS)
+        max_meter = self._route.max_meters[end]
+        # A switch with few meters shares its numbers with no other.
+        space = "meters" if max_meter == MAX_METER else f"meters of switch {self._ends[end]:x}"
+        meter = self._number(space, end, policing_meters(max_meter))
         burst = max(kilobits // 10, _SMALLEST_BURST_KILOBITS)
         self._rules.append(Meter(self._ends[end], meter, "kilobits", kilobits, burst))
         return meter

@@ -26,15 +26,12 @@ from controller.rules.flows import (
     set_field,
     set_label,
 )
-from controller.rules.pipeline import ARRIVED_LABEL, METER_IDS, Table, flow
+from controller.rules.pipeline import ARRIVED_LABEL, Table, flow, learning_meters
 from controller.rules.tags import GATEWAY_MAC, PROBE_DESTINATION, TAG_PREFIX, NatPool
 from controller.values.network import Host, Switch
 
 TOP_PRIORITY = 0xFFFF
 LEARNING_PACKETS_PER_SECOND = 100
-# One meter for each edge port, so that a flooding host starves nobody else.
-LEARNING_METERS = METER_IDS[:5_000]
-POLICING_METERS = METER_IDS[5_000:]
 
 _TO_CONTROLLER = (output(CONTROLLER),)
 _GROUP_MAC = ("01:00:00:00:00:00", "01:00:00:00:00:00")
@@ -103,8 +100,10 @@ def port_rules(dpid: int, switch: Switch) -> Iterator[Rule]:
 
 def learning_rules(dpid: int, switch: Switch) -> Iterator[Rule]:
     """Pass frames that tell something new to the controller, at a limited rate."""
-    for port in (0, *(port for port in switch.edge_ports if port < len(LEARNING_METERS))):
-        meter = LEARNING_METERS[port] if switch.has_meters else None
+    # One meter for each edge port, so that a flooding host starves nobody else. High ports share.
+    meters = learning_meters(switch.max_meter)
+    for port in (0, *(port for port in switch.edge_ports if port < len(meters))):
+        meter = meters[port] if meters else None
         if meter is not None:
             rate = LEARNING_PACKETS_PER_SECOND * (1 if port else 5)
             yield Meter(dpid, meter, "packets", rate, rate)

@@ -4,7 +4,7 @@ import json
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, Literal
 
-from pydantic import BaseModel, TypeAdapter
+from pydantic import BaseModel, PositiveInt, TypeAdapter
 
 from controller.values.chains import Placed
 from controller.values.network import End, Port
@@ -27,6 +27,7 @@ class _Placement(BaseModel):
 
 class _Topology(BaseModel):
     switches: list[tuple[int, str, bool, list[Port], list[int], _Presence]]
+    max_meters: list[tuple[int, PositiveInt]] = []  # of switches that have only a few
     links: list[tuple[End, End, int, bool]]
     hosts: list[tuple[str, int, int, list[IPv4Address | IPv6Address]]]
 

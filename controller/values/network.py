@@ -8,15 +8,16 @@ from typing import NamedTuple
 Address = IPv4Address | IPv6Address
 Path = tuple[int, ...]
 
+MAX_METER = 59_999  # the highest id that we use: a switch with more counts as having this many
 NO_MAC = "00:00:00:00:00:00"  # of a port whose interface the switch cannot see
 
 
 class Switch(NamedTuple):
-    """Ports of working links, and ports where hosts may be."""
+    """Ports of working links, ports where hosts may be, and the highest meter id or 0."""
 
     link_ports: tuple[int, ...] = ()
     edge_ports: tuple[int, ...] = ()
-    has_meters: bool = True
+    max_meter: int = MAX_METER
 
 
 class Adjacency(NamedTuple):

@@ -77,7 +77,7 @@ def test_a_silent_host_is_found_among_many_addresses_that_never_answer(network):
     chains = [{"name": f"to-{end}", "to": end, **usual} for end in ends]
     network.client.apply_text(json.dumps({"chains": chains}), partial=True)
     network.until(lambda status: addresses(status) >= set(ends[::10]), "every host that answers")
-    network.client.delete(*(each["name"] for each in chains))
+    network.client.delete([each["name"] for each in chains])
 
 
 def test_a_small_subnets_broadcast_is_flooded_and_unicast_in_its_frame_is_not(network):
@@ -121,4 +121,4 @@ def test_the_bridges_own_address_and_an_internal_port_are_served(network):
         assert talk.transfer(100_000)
     with pytest.raises(TimeoutError):
         Conversation(inner, machine, "tcp", 23, timeout=0.5)
-    network.client.delete("in")
+    network.client.delete(["in"])

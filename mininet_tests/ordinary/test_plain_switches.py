@@ -1,5 +1,10 @@
 """Switches that are set up otherwise than the manual says are served, or reported."""
 
+import re
+import sys
+
+from chainloom.lab.traffic import Conversation
+from mininet_tests.ordinary import small_switch
 from mininet_tests.support import wait_for
 
 
@@ -41,3 +46,38 @@ def test_a_switch_limited_to_openflow_1_0_is_reported_once(network):
     network.sandbox.run(*problem.remedy.split("`")[1].split())
     network.settle("old")
     assert network.status().problems == ()
+
+
+def test_a_switch_with_1024_meters_and_rules_of_others_serves_a_policed_chain(network):
+    """The framework can parse neither the group nor the flow."""
+    network.bridge("small", 0x24)
+    network.link("s1", "small")
+    client = network.host("h24", "small", "10.0.2.24/26")
+    network.connect("small", small_switch.PORT)  # first, since that empties its tables
+    network.ofctl("add-group", "small", "group_id=7,type=all,bucket=mod_tp_dst:53,output:9")
+    network.ofctl("add-flow", "small", "table=40,tun_erspan_ver=1,tun_erspan_idx=5,actions=drop")
+    network.ofctl("add-meter", "small", "meter=3,kbps,band=type=drop,rate=77")
+
+    def theirs() -> list[str]:
+        dumps = [network.ofctl(f"dump-{kind}", "small") for kind in ("groups", "meters")]
+        lines = "".join([*dumps, network.ofctl("dump-flows", "small", "--no-stats")]).splitlines()
+        return [line for line in lines if re.search("mod_tp_dst|tun_erspan_idx|rate=77$", line)]
+
+    before = theirs()
+    assert len(before) == 3
+    relay = network.sandbox.popen([sys.executable, small_switch.__file__])
+    network.settle("small")
+    assert client.reaches(network.h1)
+    network.apply("""
+        chains:
+          - {name: held, from: 10.0.2.24, to: 10.0.2.1, vnfs: [], users: 1, police: true,
+             max_latency: 1s, bandwidth_per_user: 10Mbps}
+    """)
+    with Conversation(client, network.h1, "tcp", 80) as talk:
+        assert talk.transfer(20_000)
+    assert network.client.trace_chain("held").delivered  # it reads the rules back once more
+    assert network.ofctl("dump-meters", "small").count("kbps") == 2
+    assert (theirs(), network.status().problems) == (before, ())
+    network.client.delete(["held"])
+    relay.kill()
+    network.vsctl("del-br", "small")

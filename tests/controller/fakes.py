@@ -17,7 +17,7 @@ from controller.rules.interpreter import Pipeline
 from controller.store.sqlite import SqliteStore
 from controller.store.state import StoreError
 from controller.values.instances import InstancePorts, InstancesReported
-from controller.values.network import Port
+from controller.values.network import MAX_METER, Port
 
 
 class Switch:
@@ -31,6 +31,7 @@ class Switch:
         self.world, self.dpid, self.name = world, dpid, name
         self.rules, self.ports = {}, {}
         self.delay, self.mute, self.redials = 0.0, False, False
+        self.max_meter = MAX_METER
         self.limits = {}  # the most flows, by table
         self.connected = self.heard = False
         self._owed, self._free_at, self._pipeline = [], 0.0, None
@@ -58,7 +59,7 @@ class Switch:
         def announce():
             rules, ports = frozenset(self.rules.values()), tuple(self.ports.values())
             if not self.mute:
-                self.tell(SwitchConnected(self, self.name, ports, True, rules))
+                self.tell(SwitchConnected(self, self.name, ports, self.max_meter, rules))
 
         self._exchange([], announce)
 
@@ -142,6 +143,8 @@ class Switch:
     def _objection(self, command, rule) -> str | None:
         if self.world.refuses(rule):
             return "table full"
+        if isinstance(rule, Meter) and rule.id > self.max_meter:
+            return "invalid meter"
         if not isinstance(rule, Flow):
             return None if (rule.key in self.rules) == (command == "replace") else "wrong command"
         if not self.rules.keys() >= _uses(rule):

@@ -116,6 +116,7 @@ def test_every_address_that_never_answers_gets_its_turn(pair):
 
 
 def test_a_host_that_scans_keeps_no_other_address_waiting(pair):
+    pair.sent_to_hosts.clear()
     for number in range(1000):
         pair.from_host(
             "A", packet(pair, f"10.1.{number // 250}.{number % 250}", "02:00:00:00:09:09")

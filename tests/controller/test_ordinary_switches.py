@@ -2,8 +2,14 @@
 
 from concurrent.futures import Future
 
+import pytest
+
 from controller.openflow.events import WrongVersion
+from controller.rules.flows import Meter
 from tests.controller.fakes import Switch
+from tests.controller.simulation import chain, udp
+
+POLICED = {"police": True, "bandwidth_per_user": "1Mbps"}
 
 
 def connect_twin(world, node: str, name: str = "twin") -> Switch:
@@ -53,3 +59,43 @@ def test_a_switch_of_another_version_is_reported_once_while_it_keeps_trying(worl
         assert world.problems() == [("switch", "old")]
     assert caplog.text.count("ovs-vsctl set bridge old protocols=OpenFlow13") == 1
     world.until(lambda: not world.problems(), 20)
+
+
+def meters(switch) -> dict[int, str]:
+    return {rule.id: rule.unit for rule in switch.rules.values() if isinstance(rule, Meter)}
+
+
+def shrink(world, node: str, max_meter: int) -> Switch:
+    """As after a release that knew no better: the switch holds only the meters that fit."""
+    switch = world.switch(node)
+    switch.max_meter = max_meter
+    for rule in list(switch.rules.values()):
+        if isinstance(rule, Meter) and rule.id > max_meter:
+            switch.remove(rule)
+    world.restart()
+    return switch
+
+
+@pytest.mark.parametrize("max_meter", [4, 1024, 24_000, 45_000])
+def test_a_switch_with_few_meters_learns_and_polices(world, max_meter):
+    world.push(chain("web", match=udp(5000), **POLICED))
+    theirs = Meter(world.dpids["A"], 1, "packets", 5, 5)
+    world.switch("A").rules[theirs.key] = theirs
+    untouched = meters(world.switch("D"))
+    small = shrink(world, "A", max_meter)
+    world.until(lambda: world.chain("web").state == "active")
+    world.settle()
+    assert (world.problems(), world.crossed("A", "D")) == ([], ["FW"])
+    assert list(meters(small).values()).count("kilobits") == 1
+    assert meters(world.switch("D")) == untouched
+    assert world.tables() == world.compiled_afresh()[0] | {theirs}
+    world.restart()
+    assert world.status().activity.rule_changes == 0
+
+
+def test_a_chain_fails_when_its_switch_has_no_meter_left(world):
+    shrink(world, "A", 2)
+    assert world.push(chain("one", match=udp(5000), **POLICED)).ok
+    outcome = world.push(chain("two", match=udp(5001), **POLICED))
+    assert not outcome.ok and "meters of switch" in str(outcome)
+    assert world.crossed("A", "D") == ["FW"]
