@@ -55,6 +55,7 @@ def ensure_ms(runtime: Runtime, specs: Sequence[InstanceSpec]) -> float:
 def changes(settings: Settings) -> Iterator[Figure]:
     runtime = open_runtime(settings)
     specs = instances(60)
+    resized = {spec.id: replace(spec, nanocores=10**8) for spec in specs}
 
     def with_slots(count: int) -> list[InstanceSpec]:
         return [replace(specs[0], nat_slots=frozenset(range(1, 50 * count, 50))), *specs[1:]]
@@ -65,8 +66,8 @@ def changes(settings: Settings) -> Iterator[Figure]:
             "stop 15": ensure_ms(runtime, ()),
             "start 60": ensure_ms(runtime, specs),
             "adopt 60": ensure_ms(open_runtime(settings), specs),
-            "resize 60": ensure_ms(runtime, [replace(spec, nanocores=10**8) for spec in specs]),
-            "poll 60": milliseconds(runtime.broken),
+            "resize 60": ensure_ms(runtime, list(resized.values())),
+            "poll 60": milliseconds(lambda: runtime.reconcile(resized, lambda: None, poll=True)),
             "add 1,000 NAT slots": ensure_ms(runtime, with_slots(1000)),
             "add one more": ensure_ms(runtime, with_slots(1001)),
             "release one": ensure_ms(runtime, with_slots(1000)),
