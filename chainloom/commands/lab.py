@@ -17,8 +17,8 @@ _HOSTS_LISTED = 20
 def command(files: tuple[str, ...], **options: Any) -> None:
     """Emulate the network in the files, run the controller on it, and give a Mininet prompt.
 
-    Files are YAML, GraphML or GML, or names such as topohub:topozoo/Abilene. With none, the
-    network is the Internet2 reconstruction. The controller follows changes to their chains.
+    Files are YAML or published networks, or names such as topohub:topozoo/Abilene. With none,
+    the network is the Internet2 reconstruction. The controller follows changes to their chains.
 
     Each node gets a host unless the files list `hosts`. At the prompt, `chainloom status` and
     the like talk to this lab. Needs root. Leaving the prompt removes everything.
