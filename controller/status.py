@@ -128,7 +128,7 @@ class Reload:
     error: str | None = None
 
 
-# store: the state cannot be saved. switch: one is set aside. rules: one refuses rules, or has no
+# store: the state cannot be saved. switch: one cannot be used. rules: one refuses rules, or has no
 # number left for them. internal: a step of the controller failed, or its own check did.
 ProblemKind = Literal["store", "switch", "rules", "internal"]
 
