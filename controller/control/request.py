@@ -54,7 +54,7 @@ class Request:
         self._edit, self._loop = edit, loop
         self._transaction: Transaction | None = None
         self._may_give_way_at: float | None = None
-        self._gave_way = False
+        self._gave_way = self._confirmed = False
         self._already_down: Collection[str] = ()
         self._seconds: dict[Work, float] = {"solve": 0.0, "instances": 0.0, "install": 0.0}
 
@@ -181,6 +181,7 @@ class Request:
                 waiting.pop()
             running = not (redefines and installation.inventory.starting)
             if running and not waiting and installation.has_delivered(ends, loop.clock()):
+                self._confirmed = True
                 return
             if installation.stuck and (convergence.steady or convergence.failure):
                 return
@@ -205,11 +206,8 @@ class Request:
     def _result(self, earlier: Snapshot, after: Deployment, *, applied: bool) -> Result:
         edit, before, later = self._edit, earlier.deployment, self._loop.snapshot()
         ok = not (edit.lacks_asked(after) or self._lost(before, after))
-        if applied:
-            others = (
-                n for n in after.chains.differences(before.chains) if n not in self._already_down
-            )
-            ok = ok and all(is_in_force(later, name) for name in (*edit.asked, *others))
+        if applied:  # a repair that has begun since is not the request's affair
+            ok = ok and self._confirmed
         elif not edit.dry_run:
             self._loop.tally.count_refused(before, after)
         solve, instances, install = self._seconds.values()

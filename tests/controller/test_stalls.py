@@ -108,6 +108,16 @@ def test_a_repair_goes_ahead_of_a_slow_push_and_outlasts_it(web, slow):
     assert "CD" not in "".join(web.chain("TM").path)
 
 
+def test_a_repair_that_begins_before_the_answer_does_not_spoil_it(web):
+    web.saver.seconds = web.planner.seconds = 1
+    push = web.begin_push(chain("more", ["TM"], "E", "F"))
+    web.until(lambda: "more" in web.deployment.chains and web.chain("more").state == "active")
+    web.set_link("CD", up=False)
+    web.switch("F").delay = 1
+    assert web.outcome(push).ok
+    assert web.chain("web").state == "installing"
+
+
 def test_a_slow_push_does_not_undo_a_move_that_a_repair_made_meanwhile(world):
     world.push(chain("web"), vnfs={"FW": {"nodes": ["B"]}})
     world.push(vnfs={"FW": {}})
