@@ -4,6 +4,7 @@ import re
 import warnings
 from importlib import resources
 from json import JSONDecodeError
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import networkx as nx
@@ -11,6 +12,7 @@ import networkx as nx
 from placement.definitions.names import unknown
 from placement.extras import MissingExtraError
 from placement.networks import NetworkError, json_graphs, recognition, sndlib
+from placement.networks.attributes import BANDWIDTH, CORES, LATENCY, Quantity
 from placement.networks.drafts import Graph
 
 
@@ -54,11 +56,23 @@ def _plain_xml(text: str) -> str:
 def _graphml(text: str) -> Graph:
     graph: Graph = nx.parse_graphml(_plain_xml(text), force_multigraph=True)
     # networkx leaves the defaults of a file's keys to its caller.
-    for _, data in graph.nodes(data=True):
-        data.update(graph.graph.get("node_default", {}) | data)
-    for *_, data in graph.edges(data=True):
-        data.update(graph.graph.get("edge_default", {}) | data)
+    nodes, links = [d for _, d in graph.nodes(data=True)], [d for *_, d in graph.edges(data=True)]
+    _apply_default(CORES, graph.graph.get("node_default", {}), nodes)
+    for quantity in (LATENCY, BANDWIDTH):
+        _apply_default(quantity, graph.graph.get("edge_default", {}), links)
     return graph
+
+
+def _apply_default(
+    quantity: Quantity, defaults: dict[str, Any], subjects: list[dict[str, Any]]
+) -> None:
+    """Only where no attribute gives the quantity. A negative default stands for none."""
+    for name, value in defaults.items():
+        if str(name).lower() in quantity.names and not str(value).startswith("-"):
+            for data in subjects:
+                if not any(str(written).lower() in quantity.names for written in data):
+                    data[name] = value
+            return
 
 
 def _gml(text: str) -> Graph:

@@ -102,7 +102,9 @@ def _json_format(text: str) -> str | None:
     try:
         data: dict[str, Any] = json.loads(text)
     except (ValueError, RecursionError):
-        return {"multigraph": NODE_LINK, "switches": MINIEDIT}.get(key[1])
+        if key[1] == "switches":  # YAML that is not JSON may have such a key too
+            return MINIEDIT if '"application"' in text or '"controllers"' in text else None
+        return NODE_LINK if key[1] == "multigraph" else None
     if "switches" in data and ("application" in data or "controllers" in data):
         return MINIEDIT
     if "adjacency" in data:

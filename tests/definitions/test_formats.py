@@ -33,6 +33,15 @@ def test_coord_sim_gives_delay_and_cores(caplog):
     assert caplog.messages == []
 
 
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [("edge", "latency", 1), ("edge", "bandwidth", -1), ("node", "label", "router")],
+)
+def test_a_graphml_default_changes_nothing_that_is_written(kind, name, value):
+    key = f'<key id="x" for="{kind}" attr.name="{name}"><default>{value}</default></key>'
+    assert links(read(COORD_SIM.replace("<graph ", f"{key}<graph "))) == {"a b": (10**7, None)}
+
+
 def test_a_graphml_default_holds_where_no_value_is_given():
     text = COORD_SIM.replace('"int"/>', '"int"><default>7</default></key>')
     definitions = read(text.replace('<data key="d">10</data>', ""))
