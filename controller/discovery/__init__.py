@@ -7,7 +7,6 @@ hosts        where hosts are, and their addresses
 roll_call    which of them have gone
 explorer     which frames to send, and what those that come back show
 seeking      which unknown addresses to ask for next
-broadcasts   which frames are for a subnet's broadcast address
 frames       LLDP, ARP, neighbour discovery and probes, as bytes
 round_trips  the delay of the control channels, which measurements subtract
 view         a snapshot of the topology, joined with the definitions for planning

@@ -5,7 +5,6 @@ from collections.abc import Callable, Container, Hashable, Iterable
 from ipaddress import IPv6Address
 
 from controller.discovery import frames
-from controller.discovery.broadcasts import Broadcasts, may_be_broadcast
 from controller.discovery.links import Sample
 from controller.discovery.round_trips import RoundTrips
 from controller.discovery.seeking import Seeker
@@ -40,7 +39,6 @@ class Explorer:
         self._due: dict[End, float] = {}
         self._new_ports: dict[End, int] = {}
         self._seeker = Seeker()
-        self._broadcasts = Broadcasts(self._seeker)
         self._outgoing: Outgoing = []
         self._held: deque[tuple[End, str, bytes]] = deque(maxlen=1000)
 
@@ -76,8 +74,6 @@ class Explorer:
     def take_questions(self, now: float) -> Outgoing:
         """The ARP and neighbour solicitations to send."""
         known = self._topology.hosts.by_address
-        for origin, data in self._broadcasts.take(known, now):
-            self._held.append((origin, frames.BROADCAST, data))
         for question in map(frames.question, self._seeker.take(known, now)):
             self._outgoing += [(end, question) for end in self._topology.edge_ends()]
         outgoing, self._outgoing = self._outgoing, []
@@ -109,7 +105,7 @@ class Explorer:
         return bool(self._held)
 
     def release(self) -> Outgoing:
-        """Broadcasts, ARP and neighbour discovery, held back until the sender's rules were in."""
+        """ARP and neighbour discovery that was held back until the sender's rules were in."""
         outgoing = []
         while self._held:
             origin, mac, data = self._held.popleft()
@@ -193,9 +189,7 @@ class Explorer:
         if not frame.resolves:
             if stranger and frame.source:
                 self.seek(end, [frame.source])
-            if frame.destination and may_be_broadcast(frame) and self._is_host(frame.destination):
-                self._broadcasts.hold(end, frame.destination, event.data, event.time)
-            elif frame.destination and not frames.is_group(frame.destination_mac):
+            if frame.destination and not frames.is_group(frame.destination_mac):
                 self.seek(end, [frame.destination])
         elif isinstance(frame.destination, IPv6Address) and frame.destination in self._pool.ipv6:
             if frame.asks and isinstance(claimed, IPv6Address):

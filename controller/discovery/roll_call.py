@@ -11,7 +11,7 @@ from controller.values.network import Address, Host
 
 QUIET_SECONDS = 120.0
 _ANSWER_SECONDS = 0.4
-_TRIES_PER_ADDRESS = 3
+_TRIES = 3
 _TURNS_AT_ONCE = 16
 
 
@@ -53,14 +53,14 @@ class RollCall:
             for mac, turn in self._turns.items()
             if turn.due <= now and hosts[mac].dpid in reachable
         )
-        questions, gone = [], []
+        questions: list[tuple[Host, Address]] = []
+        gone = []
         for host, turn in islice(due, _TURNS_AT_ONCE):
-            addresses = host.addresses[::-1]  # the newest is the likeliest to be in use
-            if not addresses and host.mac not in self._doubted:
+            if not host.addresses and host.mac not in self._doubted:
                 turn.due = now + QUIET_SECONDS
-            elif turn.unanswered >= _TRIES_PER_ADDRESS * len(addresses):
+            elif not host.addresses or turn.unanswered >= _TRIES:
                 gone.append(host.mac)
-            else:
-                questions.append((host, addresses[turn.unanswered % len(addresses)]))
+            else:  # all at once: a late switch's port is held back only so long
+                questions += ((host, address) for address in host.addresses)
                 turn.due, turn.unanswered = now + _ANSWER_SECONDS, turn.unanswered + 1
         return questions, gone

@@ -2,19 +2,11 @@
 
 from collections import deque
 from collections.abc import Container, Hashable, Iterable
-from typing import NamedTuple
 
 from controller.values.network import Address
 
 _AT_ONCE = 32
 _ANSWER_SECONDS = 0.25
-_TRIES = 2
-_MEMORY_SECONDS = 10.0
-
-
-class _Asked(NamedTuple):
-    times: int
-    last: float
 
 
 class Seeker:
@@ -26,7 +18,7 @@ class Seeker:
 
     def __init__(self) -> None:
         self._queues: dict[Hashable, dict[Address, None]] = {}
-        self._asked: dict[Address, _Asked] = {}  # oldest first
+        self._asked: dict[Address, float] = {}  # when, oldest first
         self._recent: deque[float] = deque(maxlen=_AT_ONCE)
 
     def want(self, asker: Hashable, addresses: Iterable[Address], most: int | None = None) -> None:
@@ -38,7 +30,7 @@ class Seeker:
 
     def take(self, known: Container[Address], now: float) -> list[Address]:
         """The addresses to ask for now."""
-        while self._asked and now > next(iter(self._asked.values())).last + _MEMORY_SECONDS:
+        while self._asked and now >= next(iter(self._asked.values())) + _ANSWER_SECONDS:
             del self._asked[next(iter(self._asked))]
         taken = []
         while self._queues and self._has_room(now):
@@ -46,23 +38,11 @@ class Seeker:
             del queue[address := next(iter(queue))]
             if queue:
                 self._queues[asker] = queue
-            asked = self._asked.get(address)
-            if address not in known and not (asked and now < asked.last + _ANSWER_SECONDS):
-                self._asked.pop(address, None)
-                self._asked[address] = _Asked(asked.times + 1 if asked else 1, now)
+            if address not in known and address not in self._asked:
+                self._asked[address] = now
                 self._recent.append(now)
                 taken.append(address)
         return taken
-
-    def was_asked_enough(self, address: Address, now: float) -> bool:
-        """Whether a host with this address would have answered by now."""
-        times, last = self._asked.get(address, (0, now))
-        return times > _TRIES or (times == _TRIES and now >= last + _ANSWER_SECONDS)
-
-    def is_due(self, address: Address, now: float) -> bool:
-        """Whether `was_asked_enough` needs another question, to become true or to stay so."""
-        times, last = self._asked.get(address, (0, now))
-        return times < _TRIES or now > last + _MEMORY_SECONDS / 2
 
     def _has_room(self, now: float) -> bool:
         return len(self._recent) < _AT_ONCE or now >= self._recent[0] + _ANSWER_SECONDS

@@ -117,10 +117,8 @@ def flood_rules(dpid: int, label: int) -> Iterator[Rule]:
     for match in _GROUP_ADDRESSES:
         group = fields(eth_dst=_GROUP_MAC, **match)
         yield flow(dpid, Table.DESTINATIONS, 3, group, start, goto=Table.TRANSIT)
-    # Only the controller can find out whether another IPv4 address is a small subnet's broadcast.
-    for eth_type, goto in ((IPV4, Table.LEARNING), (IPV6, None)):
-        other = fields(eth_dst=_GROUP_MAC, eth_type=eth_type)
-        yield flow(dpid, Table.DESTINATIONS, 2, other, goto=goto)
+    for eth_type in (IPV4, IPV6):
+        yield flow(dpid, Table.DESTINATIONS, 2, fields(eth_dst=_GROUP_MAC, eth_type=eth_type))
     yield flow(dpid, Table.DESTINATIONS, 1, fields(eth_dst=_GROUP_MAC), start, goto=Table.TRANSIT)
 
 

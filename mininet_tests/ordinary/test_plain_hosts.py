@@ -80,25 +80,6 @@ def test_a_silent_host_is_found_among_many_addresses_that_never_answer(network):
     network.client.delete([each["name"] for each in chains])
 
 
-def test_a_small_subnets_broadcast_is_flooded_and_unicast_in_its_frame_is_not(network):
-    listener = network.host("h15", "s1", "10.0.2.15/26")  # on a /28, that would be a broadcast
-    network.wait_for_port("s1-h15")
-    with (
-        network.h1.socket(kind=socket.SOCK_DGRAM) as sender,
-        listener.socket(kind=socket.SOCK_DGRAM) as receiver,
-    ):
-        receiver.bind(("", 5000))
-        receiver.settimeout(10)
-        sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-        everyone = "lladdr", "ff:ff:ff:ff:ff:ff", "dev", "eth0"
-        network.h1.run("ip", "neighbour", "replace", listener.address, *everyone)
-        for word in (b"while it is unknown", b"once it is known"):
-            sender.sendto(b"unicast", (listener.address, 5000))
-            sender.sendto(word, ("10.0.2.63", 5000))
-            assert receiver.recv(100) == word
-            assert listener.address in addresses(network.status())
-
-
 def test_the_bridges_own_address_and_an_internal_port_are_served(network):
     sandbox = network.sandbox
     # The userspace datapath lets the kernel see, and answer, ARP on every port.

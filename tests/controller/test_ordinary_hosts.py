@@ -128,36 +128,19 @@ def test_a_host_that_scans_keeps_no_other_address_waiting(pair):
     assert len(sought(pair)) <= 64
 
 
-@pytest.mark.parametrize(
-    ("address", "answers", "flooded"),
-    [
-        ("10.0.0.63", False, True),
-        ("10.0.0.3", False, True),
-        ("10.0.0.63", True, False),
-        ("10.0.0.62", False, False),
-        ("10.0.0.127", False, True),
-        ("10.0.0.191", False, False),  # the sender is not in that subnet
-    ],
-)
-def test_a_broadcast_frame_is_flooded_only_if_no_host_has_its_address(
-    pair, address, answers, flooded
-):
-    pair.from_host("A", frame := packet(pair, address))
-    pair.run(0.3)
-    if answers:
-        pair.announce("B", address=address)
+def test_a_host_with_many_addresses_is_missed_as_soon_as_one_with_few(pair):
+    for number in range(20, 30):
+        pair.announce("A", "02:00:00:00:00:77", f"10.0.0.{number}")
+    pair.step()
+    hosts = pair.loop.topology.hosts
+    hosts.doubt(hosts.by_mac["02:00:00:00:00:77"].end, pair.now)
+    assert pair.until(lambda: "02:00:00:00:00:77" not in hosts.by_mac) < 2
+
+
+def test_the_controller_floods_no_ip_that_may_be_a_hosts(pair):
+    pair.from_host("A", frame := packet(pair, "10.0.0.63"))
     pair.run(3)
-    assert [node for node, data in pair.sent_to_hosts if data == frame] == ["B"] * flooded
-
-
-def test_a_stream_of_broadcasts_waits_only_at_its_start(pair):
-    frame = packet(pair, "10.0.0.63")
-    for count in range(1, 31):
-        pair.from_host("A", frame)
-        pair.run(1 if count == 1 else 0.05)
-        assert pair.sent_to_hosts.count(("B", frame)) == count
-        pair.run(1)
-    assert len(sought(pair)) < 10
+    assert frame not in (data for _, data in pair.sent_to_hosts)
 
 
 def test_the_machine_is_a_host_at_its_own_port_and_at_no_other(pair):
