@@ -133,6 +133,7 @@ def test_a_host_with_many_addresses_is_missed_as_soon_as_one_with_few(pair):
         pair.announce("A", "02:00:00:00:00:77", f"10.0.0.{number}")
     pair.step()
     hosts = pair.loop.topology.hosts
+    pair.departed.add("02:00:00:00:00:77")
     hosts.doubt(hosts.by_mac["02:00:00:00:00:77"].end, pair.now)
     assert pair.until(lambda: "02:00:00:00:00:77" not in hosts.by_mac) < 2
 

@@ -38,7 +38,7 @@ def test_coord_sim_gives_delay_and_cores(caplog):
     [("edge", "latency", 1), ("edge", "bandwidth", -1), ("node", "label", "router")],
 )
 def test_a_graphml_default_changes_nothing_that_is_written(kind, name, value):
-    key = f'<key id="x" for="{kind}" attr.name="{name}"><default>{value}</default></key>'
+    key = f'<key id="new" for="{kind}" attr.name="{name}"><default>{value}</default></key>'
     assert links(read(COORD_SIM.replace("<graph ", f"{key}<graph "))) == {"a b": (10**7, None)}
 
 
