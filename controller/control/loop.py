@@ -176,11 +176,8 @@ class Loop:
                     topology.disconnect(channel.dpid, now)
 
     def _connect(self, switch: events.SwitchConnected, now: float) -> None:
-        topology, reconciler, dpid = (
-            self.topology,
-            self.installation.reconciler,
-            switch.channel.dpid,
-        )
+        topology, reconciler = self.topology, self.installation.reconciler
+        dpid = switch.channel.dpid
         old = reconciler.channel(dpid)
         if old and topology.is_another(dpid, switch.name, switch.ports):
             topology.stop_expecting(dpid)
@@ -276,10 +273,8 @@ class Loop:
 
     def _discover(self, now: float) -> None:
         self._poller.tick(len(self.convergence.deployment.chains), now)
-        sessions, channel = (
-            self.installation.reconciler.sessions,
-            self.installation.reconciler.channel,
-        )
+        reconciler = self.installation.reconciler
+        sessions, channel = reconciler.sessions, reconciler.channel
         self._admission.tick(lambda dpid: self.topology.is_usable(dpid) or bool(channel(dpid)), now)
         programmed = {d for d in self._poller.responsive(now) if sessions[d].tables.flow_count}
         for end in self.explorer.tick(now, programmed):

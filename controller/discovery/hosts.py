@@ -46,16 +46,16 @@ class Hosts:
         self.forget(host.mac)
         self.by_mac[host.mac] = host
         self.by_address.update(dict.fromkeys(host.addresses, host))
-        self._by_end.setdefault(End(host.dpid, host.port), set()).add(host.mac)
+        self._by_end.setdefault(host.end, set()).add(host.mac)
         self.version += 1
 
     def learn(self, mac: str, end: End, address: Address | None) -> bool:
         """Whether the sender is, from now on, who it says it is."""
         host = self.by_mac.get(mac)
-        if host is not None and (host.dpid, host.port) != end and host.addresses:
+        if host is not None and host.end != end and host.addresses:
             self._challenge(host, host.addresses[0], moved=True)
             return False
-        if host is None or (host.dpid, host.port) != end:
+        if host is None or host.end != end:
             if self.is_full(end):
                 return False
             host = Host(mac, *end)
@@ -81,7 +81,7 @@ class Hosts:
             self._roll_call.excuse(mac)
             for address in host.addresses:
                 del self.by_address[address]
-            self._by_end[End(host.dpid, host.port)].discard(mac)
+            self._by_end[host.end].discard(mac)
             self.version += 1
 
     def forget_at(self, end: End) -> None:
@@ -125,4 +125,4 @@ class Hosts:
         if address not in self._challenges:
             # Its time starts when the question leaves.
             self._challenges[address] = _Challenge(float("inf"), moved)
-            self._questions.append((End(host.dpid, host.port), address))
+            self._questions.append((host.end, address))

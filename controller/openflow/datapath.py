@@ -9,7 +9,6 @@ import contextlib
 import itertools
 import queue
 import socket
-import struct
 import threading
 import time
 from collections.abc import Callable
@@ -32,12 +31,12 @@ from controller.openflow.framework import (
     ofproto_protocol,
 )
 from controller.openflow.framework import ofproto_v1_3 as ofp
+from controller.openflow.packing import HEADER
 from controller.openflow.ryu_app import Chainloom
 
 # Takes a function that makes the event, the switch's state, and the size of the message.
 PostToApps = Callable[[Callable[[], Any], str, int], None]
 
-_HEADER = struct.Struct("!BBHI")
 _HANDSHAKE_SECONDS = 30
 _READ_BYTES = 1 << 17
 _MOST_UNSENT = 256  # messages; an app that sends more waits, as it does under ryu-manager
@@ -59,7 +58,7 @@ class Dispatcher(ofp_handler.OFPHandler):  # type: ignore[misc]
 
     def dispatch(self, datapath: "Datapath", data: bytes) -> None:
         """Deliver one message. A reply goes only to the side that asked for it."""
-        header = _, kind, _, xid = _HEADER.unpack_from(data)
+        header = _, kind, _, xid = HEADER.unpack_from(data)
         state = datapath.state
         if state != MAIN_DISPATCHER and self._turns_away(datapath, data):
             return
@@ -178,9 +177,9 @@ class Datapath(controller.Datapath):  # type: ignore[misc]
         while more := self._receive():
             self.received_at = time.monotonic()
             data, start = data + more, 0
-            while len(data) - start >= _HEADER.size:
+            while len(data) - start >= HEADER.size:
                 length = data[start + 2] << 8 | data[start + 3]
-                if length < _HEADER.size:
+                if length < HEADER.size:
                     raise ValueError("it does not speak OpenFlow")
                 if start + length > len(data):
                     break

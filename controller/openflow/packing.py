@@ -52,7 +52,7 @@ _ANY, _WHOLE_FRAME, _VLAN_ETH_TYPE, _ALL_BITS = 0xFFFFFFFF, 0xFFFF, 0x8100, 2**6
 # With a bit left out, it looks the match up instead.
 DELETION_MASK = _ALL_BITS >> 1
 
-_HEADER = struct.Struct("!BBHI")
+HEADER = struct.Struct("!BBHI")
 # From the header to the length of the match. The 12 bytes say: no buffer, any port, any group.
 _FLOW_HEAD = struct.Struct("!BBHIQQBB4xH12sH2xHH")
 _UNBUFFERED = b"\xff" * 12
@@ -115,7 +115,7 @@ def with_xid(message: bytes, xid: int) -> bytes:
 
 
 def _message(kind: int, xid: int, body: bytes) -> bytes:
-    return _HEADER.pack(_VERSION, kind, 8 + len(body), xid) + body
+    return HEADER.pack(_VERSION, kind, 8 + len(body), xid) + body
 
 
 def _flow_mod(

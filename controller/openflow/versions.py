@@ -6,11 +6,11 @@ The handshake and the start of the features reply are alike in every version.
 import struct
 
 from controller.openflow.events import WrongVersion
+from controller.openflow.packing import HEADER
 
 OURS = 4
 _HELLO, _ERROR, _FEATURES_REQUEST, _FEATURES_REPLY = 0, 1, 5, 6
 _VERSION_BITMAP = 1
-_HEADER = struct.Struct("!BBHI")
 _FIRST_PORT = 32
 _PORT_OF_1_0 = struct.Struct("!H6x16s24x")
 _LOCAL_OF_1_0 = 0xFFFE
@@ -18,7 +18,7 @@ _LOCAL_OF_1_0 = 0xFFFE
 
 def offered(hello: bytes) -> tuple[int, ...]:
     """The versions in a hello. One with no list of them is taken to offer ours if it is newer."""
-    elements = hello[_HEADER.size :]
+    elements = hello[HEADER.size :]
     while hello[0] >= OURS and len(elements) >= 8:
         kind, length, bitmap = struct.unpack_from("!HHI", elements)
         if kind == _VERSION_BITMAP:
@@ -39,15 +39,15 @@ class Interview:
         """What to send in return, and whether to hang up after it."""
         kind = message[1]
         if kind == _HELLO and self._version:
-            return _HEADER.pack(self._version, _FEATURES_REQUEST, _HEADER.size, 0), False
+            return HEADER.pack(self._version, _FEATURES_REQUEST, HEADER.size, 0), False
         if kind == _FEATURES_REPLY and len(message) >= _FIRST_PORT:
             dpid = int.from_bytes(message[8:16])
             self.result = self.result._replace(dpid=dpid, name=_bridge_name(message))
         elif kind not in (_HELLO, _ERROR):
             return b"", False
         incompatible = bytes(4) + b"OpenFlow 1.3 is needed"
-        length = _HEADER.size + len(incompatible)
-        return _HEADER.pack(self._version or OURS, _ERROR, length, 0) + incompatible, True
+        length = HEADER.size + len(incompatible)
+        return HEADER.pack(self._version or OURS, _ERROR, length, 0) + incompatible, True
 
 
 def _bridge_name(features: bytes) -> str | None:

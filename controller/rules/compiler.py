@@ -100,9 +100,10 @@ class Compiler:
             plan = chains.get(name)
             self._mark([("chain", name)], urgent=urgent)
             self.failures.pop(("chain", name), None)
-            if name in self._straying or (plan and can_stray(plan.demand)):
+            strays = plan is not None and can_stray(plan.demand)
+            if strays or name in self._straying:
                 self._mark([("strays", name)], urgent=urgent)
-            _file(self._straying, name, plan is not None and can_stray(plan.demand))
+            _file(self._straying, name, strays)
             _file(self._unplaced, name, plan is not None and plan.placed is None)
 
     def use_ports(self, ports: Ports) -> None:

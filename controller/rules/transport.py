@@ -159,13 +159,11 @@ class Transport:
         return self._detours[key]
 
     def _tree_avoiding(self, here: int, neighbour: int, whole_switch: bool) -> Tree:
-        key, start, avoided = (
-            (here, neighbour, whole_switch),
-            *map(self._names.get, (here, neighbour)),
-        )
+        key = here, neighbour, whole_switch
         if key not in self._avoiding:
+            start, avoided = self._names[here], self._names.get(neighbour)
             self._avoiding[key] = self._forwards.tree_over(
-                self._names[here], lambda a, b: b != avoided or not (whole_switch or a == start)
+                start, lambda a, b: b != avoided or not (whole_switch or a == start)
             )
         return self._avoiding[key]
 
