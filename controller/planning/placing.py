@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from controller.values.chains import Placed
+from placement.costs import propagation_ns
 from placement.model import Chain, Embedding, Network, Path, Rejection
 from placement.paths import shortest_paths
 from placement.solvers.online import Placer
@@ -71,18 +72,19 @@ class Placing:
 
     def shorten(self) -> list[str]:
         """Move chains to shorter paths between the same nodes. Gives those that it tried."""
-        paths = shortest_paths(self._placer.network)
+        network = self._placer.network
+        paths = shortest_paths(network)
         names = self._users(
             segment
             for segment in self._by_segment
-            if self._latency_ns(segment) > paths.tree(segment[0]).latency_ns[segment[-1]]
+            if propagation_ns(network, segment) > paths.tree(segment[0]).latency_ns[segment[-1]]
         )
         for name in names:
             chain, embedding = old = self.placed[name]
             self.release(name)
             outcome = self._placer.reroute(chain, embedding.nodes)
             if isinstance(outcome, Embedding):
-                if self._latency_ns(outcome.path) < self._latency_ns(embedding.path):
+                if propagation_ns(network, outcome.path) < propagation_ns(network, embedding.path):
                     self._hold(Placed(chain, outcome))
                     continue
                 self._placer.remove(name)
@@ -98,9 +100,6 @@ class Placing:
 
     def _users(self, segments: Iterable[Path]) -> list[str]:
         return sorted({name for segment in segments for name in self._by_segment[segment]})
-
-    def _latency_ns(self, path: Path) -> int:
-        return sum(self._placer.network.links[hop].latency_ns for hop in pairwise(path))
 
 
 def _stateful_nodes(
