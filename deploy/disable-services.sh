@@ -11,13 +11,14 @@ set -eu
 root=${DPKG_ROOT:-}
 
 # deb-systemd-helper keeps a list of the links that enable a unit, and takes a missing link to mean
-# that the unit was disabled. The package then replaces this list with the true one.
+# that the unit was disabled. The package then replaces this list with the true one. The arguments are
+# the directory of the lists, the unit, and dpkg's status of the package.
 disable_unit() {
     lists=$root/var/lib/systemd/$1
     mkdir -p "$lists"
     echo "/etc/systemd/disabled-by-chainloom-setup/$2" >"$lists/$2.dsh-also"
     # A package that was removed, but not purged, has left links that would come back to life.
-    if [ "$status" = config-files ] && [ -d "$root/etc/systemd" ]; then
+    if [ "$3" = config-files ] && [ -d "$root/etc/systemd" ]; then
         find "$root/etc/systemd" -name "$2" -xtype l -delete
     fi
 }
@@ -46,10 +47,10 @@ while read -r file; do
     case $status in "" | not-installed | config-files) ;; *) continue ;; esac
 
     for unit in $(names_after "--quiet was-enabled '?([^' ;]+)"); do
-        disable_unit deb-systemd-helper-enabled "$unit"
+        disable_unit deb-systemd-helper-enabled "$unit" "$status"
     done
     for unit in $(names_after "--user was-enabled '?([^' ;]+)"); do
-        disable_unit deb-systemd-user-helper-enabled "$unit"
+        disable_unit deb-systemd-user-helper-enabled "$unit" "$status"
     done
     for script in $(names_after "update-rc.d ([^ ]+) defaults"); do
         # A script that is there, and that the package did not leave behind, is the user's own.

@@ -1,6 +1,7 @@
 """What this machine has for the lab and the controller, and how to get what it lacks."""
 
 import errno
+import importlib.metadata
 import importlib.util
 import json
 import re
@@ -98,9 +99,16 @@ def _extras() -> Iterator[Finding]:
         purpose += "; the lab needs Podman"
     yield _optional("container engine", "podman" in engines, purpose, "sudo apt install podman")
     for extra, (modules, purpose) in EXTRAS.items():
-        found = all(map(importlib.util.find_spec, modules))
+        found = all(map(_is_installed, modules))
         remedy = f"pip install '.[{extra}]' in the checkout"
         yield _optional(f"{extra} extra", found, f"for {purpose}", remedy)
+
+
+def _is_installed(module: str) -> bool:
+    """Whether a module of an extra is there. Debian 12's own urllib3 is too old to count."""
+    if importlib.util.find_spec(module) is None:
+        return False
+    return module != "urllib3" or not importlib.metadata.version(module).startswith("1.")
 
 
 def _etcd() -> Finding:
@@ -218,7 +226,8 @@ def _diagnose(subject: str, cause: str, missing: list[kernel.Feature]) -> tuple[
         return cause, f"{_load(' '.join(modules))}, or use a kernel that has them"
     if subject == trial.CPU_LIMIT:
         enable = "echo +cpu | sudo tee /sys/fs/cgroup/cgroup.subtree_control"
-        return cause, f"mount /sys/fs/cgroup writable, with the cpu controller; on v2, {enable}"
+        mount = "mount /sys/fs/cgroup writable, with the cpu controller"
+        return cause, f"{mount}; on v2, {enable} (outside any container)"
     return cause, ""
 
 

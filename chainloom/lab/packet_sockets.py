@@ -7,7 +7,6 @@ import os
 import socket
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 ETH_P_ALL = 3
 SOL_PACKET = 263
@@ -20,17 +19,19 @@ _NOTE_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)
 _SIOCGIFNAME = 0x8910
 _IFREQ = struct.Struct("16si20x")  # an interface's name and index
 _LINK_ADDRESS = struct.Struct("4xi2xB9x")  # struct sockaddr_ll: interface index and packet type
-_MESSAGE = struct.Struct("PIPNPNi0P")  # struct msghdr
+# struct msghdr: where and how long the address, the vector and the control data are, and flags.
+_MESSAGE = struct.Struct("PIPNPNi0P")
 _AUXILIARY_BYTES = 20  # struct tpacket_auxdata
 # Calls through PyDLL keep the interpreter's lock.
 _libc = ctypes.PyDLL(None, use_errno=True)
 
 
 class Reader:
-    """Reads the frames that wait in a non-blocking socket which has PACKET_AUXDATA set.
+    """Reads the frames that wait in a socket which has PACKET_AUXDATA set.
 
-    `socket.recvmsg` gives up the interpreter's lock twice for each frame, so beside busy threads
-    it falls seconds behind. It then has no name for an interface that has been deleted meanwhile.
+    `socket.recvmsg` gives up the interpreter's lock for each frame, so beside busy threads it falls
+    seconds behind, and cannot name an interface that has been deleted meanwhile. This reader keeps
+    the lock, and remembers the name that each interface had at its first frame.
     """
 
     def __init__(self, wire: socket.socket, frame_bytes: int) -> None:
@@ -41,17 +42,20 @@ class Reader:
         self._control = ctypes.create_string_buffer(socket.CMSG_SPACE(_AUXILIARY_BYTES))
         self._vector = (ctypes.c_size_t * 2)(ctypes.addressof(self._frame), frame_bytes)
         self._message = _MESSAGE.pack(
-            *(ctypes.addressof(self._address), len(self._address)),
-            *(ctypes.addressof(self._vector), 1),
-            *(ctypes.addressof(self._control), len(self._control)),
-            0,
+            ctypes.addressof(self._address),
+            len(self._address),
+            ctypes.addressof(self._vector),
+            1,  # buffer in the vector
+            ctypes.addressof(self._control),
+            len(self._control),
+            0,  # flags
         )
 
     def waiting_frames(self) -> Iterator[tuple[str, int, bytes, bytes]]:
         """The interface, packet type, bytes and auxiliary data of each frame."""
         while True:
             message = ctypes.create_string_buffer(self._message)  # the kernel writes to it
-            length = _libc.recvmsg(self._wire.fileno(), message, 0)
+            length = _libc.recvmsg(self._wire.fileno(), message, socket.MSG_DONTWAIT)
             if length < 0:
                 code = ctypes.get_errno()
                 if code == errno.EAGAIN:
@@ -64,10 +68,12 @@ class Reader:
     def _name_of(self, index: int) -> str:
         """Empty if the interface was deleted before its first frame was read."""
         if index not in self._names:
-            with suppress(OSError):
+            try:
                 answer = fcntl.ioctl(self._wire, _SIOCGIFNAME, _IFREQ.pack(b"", index))
-                self._names[index] = os.fsdecode(answer.partition(b"\0")[0])
-        return self._names.get(index, "")
+            except OSError:
+                answer = b""
+            self._names[index] = os.fsdecode(answer.partition(b"\0")[0])
+        return self._names[index]
 
 
 def listen() -> socket.socket:

@@ -13,7 +13,8 @@ from controller.settings import EtcdSettings
 
 Part = dict[str, Any]  # a condition or an operation of a transaction
 
-# An agent that waits for a frozen member, in a watch and then in a read, must not count as hung.
+# An agent that waits for a frozen member, in a watch and then in a read, must answer
+# within `fleet.HUNG_SECONDS`.
 _SHORTEST_TIMEOUT_SECONDS, _LONGEST_TIMEOUT_SECONDS = 2.0, 4.0
 _PAGE = 64
 _NO_QUORUM = "etcd has lost its quorum: most of its members must run and reach each other"
@@ -47,7 +48,7 @@ class Etcd:
         self.place = f"{settings.prefix} in etcd"
         self._turn = 0  # the member to ask first
         self._members = [Gateway(url, settings) for url in settings.urls]
-        # Whoever chooses a long lease expects a slow etcd.
+        # Whoever chooses a long lease expects a slow etcd, so requests wait longer, up to a limit.
         patience = max(settings.lease_seconds / 3, _SHORTEST_TIMEOUT_SECONDS)
         self._timeout = min(patience, _LONGEST_TIMEOUT_SECONDS)
 

@@ -76,8 +76,9 @@ class Gateway:
             )
         except FAILURES as error:
             # The next pool reads the certificates again, as they may be renewed. That is slow, so
-            # it is not done for a member that is merely away.
-            if not isinstance(error, urllib3.exceptions.TimeoutError):  # a refusal is one too
+            # it is not done for a member that is merely away. urllib3 counts a refused connection
+            # as a timeout.
+            if not isinstance(error, urllib3.exceptions.TimeoutError):
                 self._pool = None
             raise
         self._has_answered = True

@@ -8,5 +8,5 @@
 | `missing_modules.py` | The test of `doctor`, with modules that cannot be loaded |
 | `readme.py` | The README's Mininet example, in its form for the kernel datapath |
 
-The last two need the guest, so they are named such that pytest collects them only when asked to.
+The last three need the guest, so their names keep pytest from collecting them unless asked to.
 """

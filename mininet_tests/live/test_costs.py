@@ -10,8 +10,6 @@ from mininet_tests.steering.network import chain, definitions, remove_chains
 from mininet_tests.support import open_lab, wait_for
 from mininet_tests.vnf.rig import EXAMPLE_PROGRAM
 
-pytestmark = pytest.mark.slow
-
 # Costs so large that no load on the machine can pass for one. Chains start on A.
 NETWORK = f"""
 defaults: {{cores: 64, context_switch_latency: 5ms, upscaling_latency: 3ms}}
@@ -81,6 +79,7 @@ def test_a_ping_slows_while_another_chain_is_on_its_node(lab):
     assert lab.status().problems == ()
 
 
+@pytest.mark.slow
 def test_waits_change_with_no_loss_or_reordering(lab):
     lab.apply(definitions(STREAMED, BULK))
     with lab.talk("h1", "h2", "tcp", 80) as talk:
@@ -93,6 +92,7 @@ def test_waits_change_with_no_loss_or_reordering(lab):
     assert stream.delivered == stream.echoed == list(range(stream.sent))
 
 
+@pytest.mark.slow
 def test_a_delay_that_somebody_ends_stops_no_traffic_and_comes_back(lab):
     lab.apply(definitions(PINGED))
     if lab.delay == "netem":
@@ -112,6 +112,7 @@ def test_a_delay_that_somebody_ends_stops_no_traffic_and_comes_back(lab):
     assert_pings_take(lab, 26)
 
 
+@pytest.mark.slow
 def test_waits_outlive_the_controller_and_are_turned_off_and_on_without_loss(lab):
     lab.apply(definitions(PINGED, STREAMED))
     with lab.stream("h1", "h2", 5000, rate=200, grace=30) as stream:

@@ -82,8 +82,7 @@ def test_status_gives_an_unchanged_chain_as_the_same_object(world, work):
     ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(8, quick=1))
+@pytest.mark.parametrize("seed", seeds(8, quick=0))
 def test_a_round_gives_what_a_new_planner_would(world, seed):
     """From the same deployment, whatever the planner has been asked in between."""
     rng, compared = random.Random(seed), Counter()

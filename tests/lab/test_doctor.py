@@ -68,3 +68,10 @@ def test_etcd_s_version_is_checked(programs, script, state, detail):
         "" if state == "ok" else "install etcd 3.3 or later",
     )
     assert etcd.detail.endswith(detail)
+
+
+@pytest.mark.parametrize(("version", "state"), [("1.26.12", "optional"), ("2.0.0", "ok")])
+def test_the_etcd_extra_needs_urllib3_2(programs, monkeypatch, version, state):
+    monkeypatch.setattr(machine.importlib.util, "find_spec", lambda _: True)
+    monkeypatch.setattr(machine.importlib.metadata, "version", lambda _: version)
+    assert [each.state for each in machine.examine() if each.subject == "etcd extra"] == [state]

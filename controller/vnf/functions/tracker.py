@@ -41,7 +41,7 @@ table inet {TABLE} {{
     chain track {{ {PROBE} notrack accept; jump set_zone; }}
     # Reassembly, at -400, keeps zones apart, but may return a packet without its zone.
     chain fragments {{ type filter hook prerouting priority -450; jump track; }}
-    # Older releases of nft do not take `packets` as a chain's name.
+    # Not named `packets`, which older releases of nft refuse.
     chain datagrams {{ type filter hook prerouting priority raw; jump track; }}
     chain judge {{}}
     chain admit {{
@@ -115,9 +115,9 @@ class Tracker(Function):
             namespace.nft(tables + _RESTORE_AT_EGRESS)
         except InstanceError as error:
             # Any other cause than a missing egress hook is raised again below.
-            logger.info("%s uses tc in place of the egress hook: %s", namespace.name, error)
             namespace.nft(tables + _RESTORE_AT_INGRESS)
             _redirect_to_ingress(namespace)
+            logger.info("%s uses tc in place of the egress hook: %s", namespace.name, error)
         only_rules = {
             (Family.NETDEV, "save_tag"): [rules.load_ethernet(*_TAG), rules.store_mark()],
             (Family.NETDEV, "restore_tag"): [rules.load_mark(), rules.store_ethernet(*_TAG)],
