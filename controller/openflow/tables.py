@@ -62,6 +62,7 @@ class Tables:
 
     def __init__(self) -> None:
         self.wanted_count = self.flow_count = 0
+        self.revision = 0  # rises whenever what the switch holds may have changed
         self.refused: dict[Entry, str] = {}
         self._entries: dict[object, Entry] = {}
         # Scheduled changes, each with the update that asked for it. `_first` is for all but the
@@ -108,6 +109,10 @@ class Tables:
     def has_outdated_classifier(self) -> bool:
         """Whether an outdated classifier rule still steers packets into other rules."""
         return any(_steers(entry.held) for entry in self._classifiers | self._obsolete)
+
+    def held_flows(self) -> list[Flow]:
+        """The flows that the switch has confirmed."""
+        return _flows(entry.held for entry in self._entries.values())
 
     def want(self, rule: Rule) -> Entry:
         """Note that one more part wants a rule. Of two that differ in one place, the later wins."""
@@ -326,6 +331,7 @@ class Tables:
             entry.held = rule
 
     def _set_held(self, entry: Entry, rule: Rule | None) -> None:
+        self.revision += 1
         self.flow_count += isinstance(rule, Flow) - isinstance(entry.held, Flow)
         entry.held = entry.wanted if rule is entry.wanted or rule == entry.wanted else rule
 

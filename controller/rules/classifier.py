@@ -1,7 +1,7 @@
 """The classifier's matches and priorities: how claims become flows, and which flows overlap."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import product
 
@@ -74,6 +74,10 @@ class FlowIndex:
         """Whether a filed flow of at least that priority takes a packet that `flow` takes."""
         if not self._by_fields:
             return False
+        return next(self.overlapping(flow, lowest_priority=lowest_priority), None) is not None
+
+    def overlapping(self, flow: Flow, *, lowest_priority: int = 0) -> Iterator[Flow]:
+        """The filed flows of at least that priority that take a packet that `flow` takes."""
         exact = _exact_fields(flow)
         for names, lookups in self._by_fields.items():
             common = tuple(name for name in names if name in exact)
@@ -84,8 +88,7 @@ class FlowIndex:
                     lookup.setdefault(values, []).append(filed)
             for filed in lookups[common].get(tuple(exact[name] for name in common), ()):
                 if filed.priority >= lowest_priority and _share_a_packet(filed, flow):
-                    return True
-        return False
+                    yield filed
 
 
 def _exact_fields(flow: Flow) -> dict[str, FieldValue]:
