@@ -6,6 +6,6 @@ demands        a chain's definition, resolved against the network
 ties           which chain keeps the traffic that two of them match
 placing        keeps running chains where they are, and admits the rest
 growing        as many users for a chain with `autoscale` as there is room for
-faults         what failed lately, and when it may be tried again
+faults         what failed lately, when it may be tried again, and whether it is to blame
 consolidation  placements of the running chains on fewer nodes
 """

@@ -8,7 +8,7 @@ from functools import cached_property
 from controller.discovery.view import NetworkView, name_switches, survey
 from controller.planning.demands import Resolver, resolve
 from controller.planning.deployment import Deployment, Situation
-from controller.planning.faults import confinement
+from controller.planning.faults import Blame, confinement
 from controller.planning.growing import Growth, grow, resized, share_room
 from controller.planning.placing import Placing
 from controller.planning.ties import Ties
@@ -304,9 +304,11 @@ class _Round:
         return any(old and old != self._placing.placed.get(name) for name, old in before)
 
     def _explain(self, demand: Demand, rejection: Rejection) -> Obstacle:
-        for (vnf, node), cause in self._situation.failed_instances.items():
-            if vnf in demand.chain.vnfs:
-                return Obstacle("failed", "instance", f"{vnf} on {node} does not run: {cause}")
+        if any(instance.vnf in demand.chain.vnfs for instance in self._situation.failed_instances):
+            blamed = self._blame.explain(demand.chain, rejection)
+            if isinstance(blamed, Obstacle):
+                return blamed
+            rejection = blamed
         hint = _router_hint(demand, self._view) if rejection.constraint == "path" else ""
         why = rejection.constraint, rejection.reason + hint
         return Obstacle("failed" if self._has_run(demand) else "rejected", *why)
@@ -345,6 +347,12 @@ class _Round:
         """As the intent lists them."""
         listed = list(names)
         return sorted(listed, key=self._positions.__getitem__) if len(listed) > 1 else listed
+
+    @cached_property
+    def _blame(self) -> Blame:
+        situation = self._situation
+        unconfined = survey(situation.topology, situation.intent.shared, {}).network
+        return Blame(situation.failed_instances, self._view.network, unconfined)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
