@@ -267,6 +267,8 @@ class Program:
             return "ended"
         if status - 128 in signal.valid_signals():
             return f"was ended by signal {status - 128}"
+        if status == 0:  # as the first process of a daemon does, once it has forked
+            return "exited with status 0, but must stay in the foreground and not become a daemon"
         return f"exited with status {status}"
 
     def _last_words(self) -> str:

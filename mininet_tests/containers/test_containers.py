@@ -184,6 +184,12 @@ def test_a_slow_engine_does_not_open_a_router_whose_set_up_fails(start_runtime, 
 
 
 @pytest.mark.slow
+def test_a_program_that_becomes_a_daemon_is_told_to_stay_in_the_foreground(start_runtime):
+    [cause] = start_runtime().ensure(container("busybox httpd", attachment="proxy"))
+    assert "status 0, but must stay in the foreground" in cause
+
+
+@pytest.mark.slow
 def test_a_controller_killed_in_mid_start_leaves_nothing(rig, start_runtime):
     runtime = start_runtime()
     runtime.send("ensure", [container("exec sleep 999", attachment="proxy", slots=[1, 2])])

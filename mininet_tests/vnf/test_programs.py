@@ -94,6 +94,7 @@ def test_a_dead_program_forwards_nothing_and_must_earn_trust_if_it_dies_again(
     ("argv", "cause"),
     [
         (["no-such-program"], "exited with status 127"),
+        (["sh", "-c", "echo forked; sleep 99 &"], "status 0, but must stay in the foreground"),
         (["sh", "-c", r"echo one; printf 'no \033[1mlicence\n'; exit 3"], "3: no licence; see /"),
         (
             ["sh", "-ec", "echo starting; nft add rule inet nowhere input drop"],
