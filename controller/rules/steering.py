@@ -48,7 +48,10 @@ from controller.values.network import MAX_METER, Path
 
 _ROUTES = range(1, MAX_ROUTE + 1)
 _HIGHEST_RATE_KILOBITS = 2**32 - 1
-_SMALLEST_BURST_KILOBITS = 128  # TCP stalls behind a bucket of only a few segments
+# TCP keeps up a meter's rate only if the bucket is still filling while TCP waits after a loss.
+_BURST_SECONDS = 0.8
+# The kernel's datapath passes a GSO packet, of up to 64 kB, only if the bucket holds all of it.
+_SMALLEST_BURST_KILOBITS = 560
 
 
 class Step(NamedTuple):
@@ -302,7 +305,7 @@ class _RouteCompiler:
         # A switch with few meters shares its numbers with no other.
         space = "meters" if max_meter == MAX_METER else f"meters of switch {self._ends[end]:x}"
         meter = self._number(space, end, policing_meters(max_meter))
-        burst = max(kilobits // 10, _SMALLEST_BURST_KILOBITS)
+        burst = max(round(kilobits * _BURST_SECONDS), _SMALLEST_BURST_KILOBITS)
         self._rules.append(Meter(self._ends[end], meter, "kilobits", kilobits, burst))
         return meter
 

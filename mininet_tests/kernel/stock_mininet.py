@@ -51,6 +51,7 @@ SERVED = {
 }
 FULL_FRAME_BYTES = 1514
 TRANSFER_BYTES = 200_000
+UDP_SEGMENT = 103  # the socket option that sends many datagrams as one GSO packet
 BOTH_IP_VERSIONS = pytest.mark.parametrize("ipv6", [False, True], ids=["ipv4", "ipv6"])
 
 
@@ -263,8 +264,10 @@ def test_a_nat_moves_under_live_connections_and_holds_packets(lab):
     assert not re.search("cannot hold|not copied", lab.controller.log.read_text())
 
 
-def test_policing_holds_tcp_to_the_declared_rate(lab):
-    declared_mbps, size = 8, 2_000_000
+@pytest.mark.parametrize(("declared_mbps", "port"), [(1, 92), (4, 93), (8, 96)])
+def test_policing_holds_tcp_to_the_declared_rate(lab, declared_mbps, port):
+    """Offloads are on, so the meter is given GSO packets of up to 64 kB."""
+    size = declared_mbps * 1_000_000  # for eight seconds
 
     def measure_mbps(port: int) -> float:
         with lab.talk("h1", "h3", "tcp", port, timeout=30) as talk:
@@ -273,12 +276,22 @@ def test_policing_holds_tcp_to_the_declared_rate(lab):
             return size * 8 / (time.monotonic() - started) / 1e6
 
     push(lab, [], bandwidth_per_user=f"{declared_mbps}Mbps")
-    free = measure_mbps(92)
+    free = measure_mbps(port + 100)
     push(lab, [], bandwidth_per_user=f"{declared_mbps}Mbps", police=True)
-    policed = measure_mbps(93)
-    assert free > 3 * declared_mbps
-    # A meter's burst comes on top of its rate, and TCP backs off after each drop.
-    assert declared_mbps / 4 < policed < declared_mbps * 1.75
+    policed = measure_mbps(port)
+    assert free > 2 * declared_mbps
+    # The meter's burst comes on top of its rate, and is a tenth of this transfer.
+    assert 0.85 * declared_mbps < policed < 1.15 * declared_mbps
+
+
+def test_policing_passes_the_largest_gso_packet_at_any_rate(lab):
+    segment, count = 1400, 46
+    push(lab, [], bandwidth_per_user="100kbps", police=True)
+    with lab.talk("h1", "h3", "udp", 97) as talk:
+        talk.exchange()
+        talk.client.setsockopt(socket.SOL_UDP, UDP_SEGMENT, segment)
+        talk.client.send(bytes(segment * count))
+        assert [len(talk.server.recv(65_536)) for _ in range(count)] == [segment] * count
 
 
 def test_netem_emulates_the_costs(lab):

@@ -134,7 +134,7 @@ def test_policing_holds_a_chain_to_its_bandwidth(lab):
     assert flood(lab, 98)[0] == 1000
     for reply in (False, True):
         arrived, seconds = flood(lab, 97, reply=reply)
-        burst_bytes = 16_000
+        burst_bytes = 0.8 * POLICED_BYTES_A_SECOND
         assert 10 <= arrived <= (POLICED_BYTES_A_SECOND * (seconds + 0.1) + burst_bytes) / 1000
         assert arrived < 1000
 
