@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
+from controller.rules.icmp_errors import IcmpClaims
 from controller.rules.numbering import ExhaustedError, Numbering
 from controller.rules.parts import Part, PartKey
 from controller.rules.routing import Ports, Steering, can_stray, route_of, steering_of, strays_of
@@ -68,6 +69,7 @@ class Compiler:
         self._unplaced: set[str] = set()
         self._straying: set[str] = set()
         self._naming_macs: set[str] = set()
+        self._icmp_claims = IcmpClaims()
         self._newly_served: dict[str, Served | None] = {}
 
     @property
@@ -100,6 +102,10 @@ class Compiler:
         if fabric is not self._underlay.fabric and fabric != self._underlay.fabric:
             self._take_fabric(fabric)
         names = chains.differences(self._chains)
+        for name in names:
+            old, new = (plan and plan.demand for plan in (self._chains.get(name), chains.get(name)))
+            rivals = self._icmp_claims.track(name, old, new)
+            self._mark((("chain", rival) for rival in rivals), urgent=urgent)
         if dpids is not self._dpids and any(dpids.get(n, d) != d for n, d in self._dpids.items()):
             names += chains  # a name has gone to another switch
         self._chains, self._dpids = chains, dpids
@@ -261,9 +267,7 @@ class Compiler:
         part, served = None, None
         if key[0] not in ("chain", "strays"):
             part = self._underlay.compile(key, self._numbering, self._pool)
-        elif (plan := self._chains.get(str(key[1]))) and (
-            steering := steering_of(plan, self._underlay)
-        ):
+        elif (plan := self._chains.get(str(key[1]))) and (steering := self._steering_of(plan)):
             if key[0] == "chain":
                 part, served = self._compile_chain(plan, steering)
             elif can_stray(plan.demand):
@@ -274,6 +278,10 @@ class Compiler:
                 self._compile(hop, new)
         new[key] = part
         return served
+
+    def _steering_of(self, plan: ChainPlan) -> Steering | None:
+        shares_icmp = self._icmp_claims.is_shared(plan.demand)
+        return steering_of(plan, self._underlay, shares_icmp=shares_icmp)
 
     def _compile_chain(self, plan: ChainPlan, steering: Steering) -> tuple[Part, Served | None]:
         if plan.placed is None:

@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
+from controller.rules.flows import Flow
+from controller.rules.icmp_errors import relay_rules
 from controller.rules.underlay import Underlay
 from controller.values.chains import ChainEnd, ChainPlan, Demand, Placed, Roles
 from controller.values.claims import Claim, Standing
@@ -48,6 +50,7 @@ class Steering(NamedTuple):
     `sources` are the switches where its requests may enter, and `targets` those for replies.
     An end that is a switch rather than an address is also named by `source` or `target`.
     `routed` has, by MAC, the addresses that packets reach by way of a router.
+    `error_rules` hand the controller the ICMP errors that may be about its connections.
     """
 
     name: str
@@ -64,9 +67,10 @@ class Steering(NamedTuple):
     police_bps: int | None
     routed: Mapping[str | None, tuple[Address, ...]]
     fronts: tuple[Claim, ...]
+    error_rules: tuple[Flow, ...]
 
 
-def steering_of(plan: ChainPlan, underlay: Underlay) -> Steering | None:
+def steering_of(plan: ChainPlan, underlay: Underlay, *, shares_icmp: bool) -> Steering | None:
     """How to classify the chain's packets on these switches; None if it can have none."""
     demand, switches = plan.demand, underlay.fabric.switches
     definition, source, target = demand.definition, demand.source, demand.target
@@ -94,6 +98,7 @@ def steering_of(plan: ChainPlan, underlay: Underlay) -> Steering | None:
         demand.chain.bandwidths_bps[0] if definition.police and plan.placed else None,
         underlay.routed,
         demand.fronts,
+        tuple(r for r in relay_rules(demand, shares_icmp=shares_icmp) if r.dpid in switches),
     )
 
 
@@ -110,7 +115,9 @@ def strays_of(demand: Demand, steering: Steering, inhabited: Collection[int]) ->
         return tuple(dpid for dpid in inhabited if dpid != end.dpid) if movable else ()
 
     sources, targets = elsewhere(demand.source), elsewhere(demand.target)
-    return steering._replace(sources=sources, targets=targets, standing=Standing.LOSER)
+    return steering._replace(
+        sources=sources, targets=targets, standing=Standing.LOSER, error_rules=()
+    )
 
 
 def route_of(

@@ -122,6 +122,7 @@ def closed_rules(chain: Steering) -> Iterator[Rule]:
     # Several losers of one tie compile to the very same rule, so it cannot name one of them.
     counted = owner and not chain.bypass
     cookie = counting_cookie(chain.name, Counted.DROPPED) if counted else OWNER_COOKIE
+    yield from chain.error_rules
     if owner or not chain.bypass:
         for reply in (False, True) if chain.symmetric else (False,):
             yield from _classifier_rules(chain, reply, step, cookie)
@@ -233,6 +234,7 @@ class _RouteCompiler:
         entry = self._walk(visits, route.legs, reply=False)
         cookie = counting_cookie(chain.name, Counted.FORWARD)
         meter = self._meter(0)
+        self._rules += chain.error_rules
         self._rules += _classifier_rules(chain, False, entry, cookie, meter)
         if route.reply_legs:
             back = [

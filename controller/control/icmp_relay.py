@@ -1,0 +1,233 @@
+"""Sends each ICMP error that `rules.icmp_errors` diverts into the chain of its connection.
+
+The chain is the one that the switch would give a reply to the quoted packet. The error enters that
+chain only if a VNF there checks it against its connections. Any other error goes where the switch
+would have sent it as plain ICMP, so calling a packet an error takes it past no chain.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from ipaddress import ip_address
+from typing import NamedTuple
+
+from controller.discovery import frames
+from controller.openflow.reconciler import Reconciler
+from controller.rules.classifier import FlowIndex
+from controller.rules.compiler import Compiler, Served
+from controller.rules.flows import ETH_TYPES, IPV6_FRAGMENT, PORT_PROTOCOLS, Actions, Flow
+from controller.rules.icmp_errors import (
+    ERROR_TYPES,
+    ICMP_PROTOCOLS,
+    RELAY_PRIORITY,
+    TYPE_FIELDS,
+    checks_errors,
+)
+from controller.rules.interpreter import Packet
+from controller.rules.pipeline import Counted, Table, chain_mark, flow, read_cookie
+from controller.values.network import FrameReceived
+from controller.values.versioned import Versioned
+
+_VERSIONS = {eth_type: version for version, eth_type in ETH_TYPES.items()}
+_ETHERNET_BYTES, _ICMP_BYTES = 14, 8
+_ECHO_REPLIES = {4: 0, 6: 129}
+_IPV6_OPTIONS = 0, 43, 60  # hop-by-hop, routing and destination headers
+# No frame from a host meets these on its way to a link, an instance or a host.
+_OTHER_TABLES = Table.EXITS, Table.TRANSIT, Table.ARRIVALS, Table.LEARNING
+# While errors keep coming and rules keep changing, indexing gets this share of the loop's time,
+# on average over so many seconds.
+_INDEXING_SHARE, _AVERAGE_SECONDS = 0.1, 5.0
+
+
+class _IpPacket(NamedTuple):
+    """The `payload` of a later fragment is empty, as it holds no transport header."""
+
+    source: str
+    destination: str
+    protocol: int
+    dscp: int
+    payload: bytes
+
+
+class _Error(NamedTuple):
+    """An ICMP error's own fields, and those of a reply to the packet that it quotes, if any."""
+
+    fields: Packet
+    reply: Packet | None
+
+
+class _Pipeline:
+    """The flows that one switch has confirmed, indexed so that a look-up is quick."""
+
+    def __init__(self, flows: Iterable[Flow]) -> None:
+        self._tables: dict[int, FlowIndex] = defaultdict(FlowIndex)
+        for each in flows:
+            if each.table not in _OTHER_TABLES:
+                self._tables[each.table].add(each)
+
+    def matching(self, table: int, packet: Packet) -> list[Flow]:
+        """The flows that take a packet, highest first. A field that it lacks may have any value."""
+        wanted = flow(0, Table(table), 0, tuple(packet.items()))
+        return sorted(self._tables[table].overlapping(wanted), key=lambda each: -each.priority)
+
+    def follow(self, table: int | None, packet: Packet, *, relaying: bool) -> Iterator[Flow]:
+        """The flows that a packet meets from a table on, with or without those of the relay."""
+        while table is not None:
+            flows = (each for each in self.matching(table, packet) if relaying or not _relays(each))
+            if (taken := next(flows, None)) is None:
+                return
+            yield taken
+            packet = packet | {name: value for kind, value, name in taken.actions if kind == "set"}
+            if taken.metadata is not None:
+                packet["metadata"] = taken.metadata
+            table = taken.goto
+
+
+class IcmpRelay:
+    """A part of the control loop. It does nothing until an error comes."""
+
+    def __init__(
+        self, compiler: Compiler, reconciler: Reconciler, clock: Callable[[], float]
+    ) -> None:
+        self._compiler, self._reconciler, self._clock = compiler, reconciler, clock
+        self._pipelines: dict[int, tuple[object, _Pipeline]] = {}
+        self._paid_off_at = 0.0  # when all indexing so far will have been within its share
+        self._served = Versioned[str, Served]()
+        self._by_mark: dict[int, Served] = {}
+
+    def receive(self, event: FrameReceived) -> bool:
+        """Send an error on, or drop it. False if the frame is not one that the rules diverted."""
+        error = _read_error(event.data)
+        if error is None:
+            return False
+        pipeline = self._pipeline(event.dpid)
+        if pipeline is None:
+            return True
+        packet = error.fields | {"in_port": event.port, "metadata": 0}
+        met = list(pipeline.follow(Table.PORTS, packet, relaying=True))
+        if not (met and _relays(met[-1])):
+            return False
+        packet["metadata"] = next((f.metadata for f in met[::-1] if f.metadata is not None), 0)
+        ways = self._ways_of_connection(pipeline, packet, error.reply)
+        if not ways:
+            as_icmp = pipeline.follow(Table.CLASSIFIER, packet, relaying=False)
+            ways = [tuple(action for each in as_icmp for action in each.actions)]
+        if channel := self._reconciler.channel(event.dpid):
+            channel.send_frames([(actions, event.data) for actions in ways if actions])
+        return True
+
+    def _ways_of_connection(
+        self, pipeline: _Pipeline, error: Packet, reply: Packet | None
+    ) -> list[Actions]:
+        """The ways into the chains that may have the connection. No actions mean a drop.
+
+        There are several if chains differ only in DSCP, which the quoted packet does not tell.
+        """
+        if reply is None:
+            return []
+        frame = {name: error[name] for name in ("in_port", "metadata", "eth_src", "eth_dst")}
+        by_dscp: dict[object, Flow] = {}
+        for each in pipeline.matching(Table.CLASSIFIER, frame | reply):
+            by_dscp.setdefault(dict(each.match).get("ip_dscp"), each)
+            if None in by_dscp:
+                break
+        ways = map(self._way_by, by_dscp.values())
+        return list(dict.fromkeys(actions for actions in ways if actions is not None))
+
+    def _way_by(self, entrance: Flow) -> Actions | None:
+        """What a classifier flow does to an error about its packets; None if it has no say."""
+        if not (entrance.actions or entrance.goto):
+            return ()  # the chain is down
+        if (counted := read_cookie(entrance.cookie)) is None:
+            return None  # no chain takes such packets
+        mark, direction = counted
+        if (served := self._served_chain(mark)) is None:
+            return ()  # the chain is being replaced, so what these rules lead to is not known
+        is_reply = direction == Counted.REPLY
+        return entrance.actions if checks_errors(served.plan.demand, reply=is_reply) else None
+
+    def _served_chain(self, mark: int) -> Served | None:
+        """The chain that a cookie stands for."""
+        served = self._compiler.served
+        for name in served.differences(self._served):
+            if name in served:
+                self._by_mark[chain_mark(name)] = served[name]
+            else:
+                self._by_mark.pop(chain_mark(name), None)
+        self._served = served
+        return self._by_mark.get(mark)
+
+    def _pipeline(self, dpid: int) -> _Pipeline | None:
+        """None if the switch's rules have changed, and there is no time to index them yet."""
+        tables = self._reconciler.sessions[dpid].tables
+        version = tables, tables.revision
+        if dpid not in self._pipelines or self._pipelines[dpid][0] != version:
+            began = self._clock()
+            if self._paid_off_at > began + _AVERAGE_SECONDS:
+                return None
+            self._pipelines[dpid] = version, _Pipeline(tables.held_flows())
+            spent = self._clock() - began
+            self._paid_off_at = max(self._paid_off_at, began) + spent / _INDEXING_SHARE
+        return self._pipelines[dpid][1]
+
+
+def _relays(each: Flow) -> bool:
+    return each.table == Table.CLASSIFIER and each.priority == RELAY_PRIORITY
+
+
+def _read_error(data: bytes) -> _Error | None:
+    """None unless the frame is an ICMP error."""
+    version = _VERSIONS.get(frames.eth_type(data))
+    outer = _read_ip(version, data[_ETHERNET_BYTES:]) if version else None
+    if version is None or outer is None or outer.protocol != ICMP_PROTOCOLS[version]:
+        return None
+    if not outer.payload or outer.payload[0] not in ERROR_TYPES[version]:
+        return None
+    fields: Packet = {
+        **_fields(version, outer.source, outer.destination, outer.protocol),
+        "eth_dst": data[:6].hex(":"),
+        "eth_src": data[6:12].hex(":"),
+        "ip_dscp": outer.dscp,
+        TYPE_FIELDS[version]: outer.payload[0],
+    }
+    quoted = _read_ip(version, outer.payload[_ICMP_BYTES:])
+    if quoted is None or quoted.source != outer.destination:
+        return _Error(fields, None)  # it is about no connection of its addressee
+    reply = _fields(version, quoted.destination, quoted.source, quoted.protocol)
+    if name := PORT_PROTOCOLS.get(quoted.protocol):
+        # As for the switch, ports that a fragment hides are zero.
+        reply[f"{name}_dst"] = int.from_bytes(quoted.payload[:2])
+        reply[f"{name}_src"] = int.from_bytes(quoted.payload[2:4])
+    elif quoted.protocol == ICMP_PROTOCOLS[version]:
+        reply[TYPE_FIELDS[version]] = _ECHO_REPLIES[version]
+    return _Error(fields, reply)
+
+
+def _fields(version: int, source: str, destination: str, protocol: int) -> Packet:
+    return {
+        "eth_type": ETH_TYPES[version],
+        "vlan_vid": 0,
+        "ip_proto": protocol,
+        f"ipv{version}_src": source,
+        f"ipv{version}_dst": destination,
+    }
+
+
+def _read_ip(version: int, data: bytes) -> _IpPacket | None:
+    """None if the header is cut short, or is of the other IP version."""
+    if len(data) < (20 if version == 4 else 40) or data[0] >> 4 != version:
+        return None
+    if version == 4:
+        ends = str(ip_address(data[12:16])), str(ip_address(data[16:20]))
+        is_later_fragment = int.from_bytes(data[6:8]) & 0x1FFF
+        payload = b"" if is_later_fragment else data[(data[0] & 15) * 4 :]
+        return _IpPacket(*ends, data[9], data[1] >> 2, payload)
+    protocol, payload = data[6], data[40:]
+    while protocol in (*_IPV6_OPTIONS, IPV6_FRAGMENT) and len(payload) >= 8:
+        if protocol != IPV6_FRAGMENT:
+            protocol, payload = payload[0], payload[(payload[1] + 1) * 8 :]
+        elif int.from_bytes(payload[2:4]) >> 3:  # a later fragment, which a switch reads as 44
+            payload = b""
+        else:
+            protocol, payload = payload[0], payload[8:]
+    ends = str(ip_address(data[8:24])), str(ip_address(data[24:40]))
+    return _IpPacket(*ends, protocol, int.from_bytes(data[:2]) >> 6 & 63, payload)
