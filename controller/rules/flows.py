@@ -11,9 +11,11 @@ from typing import Literal, NamedTuple
 FieldValue = int | str | tuple[int, int] | tuple[str, str]  # a pair is a value and its mask
 Fields = tuple[tuple[str, FieldValue], ...]
 
-IN_PORT = 0xFFFFFFF8
-TABLE = 0xFFFFFFF9
-CONTROLLER = 0xFFFFFFFD
+# OpenFlow's reserved ports.
+IN_PORT, TABLE, NORMAL, FLOOD, ALL, CONTROLLER, LOCAL = range(0xFFFFFFF8, 0xFFFFFFFF)
+_PORT_NAMES = dict(
+    enumerate(("IN_PORT", "TABLE", "NORMAL", "FLOOD", "ALL", "CONTROLLER", "LOCAL"), IN_PORT)
+)
 VLAN_PRESENT = 0x1000
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
@@ -118,6 +120,11 @@ def sent_to(version: int, address: FieldValue) -> Fields:
 def output(port: int) -> Action:
     """The action that sends a packet out of a port."""
     return Action("output", port)
+
+
+def port_name(port: int) -> str:
+    """A port's number, or OpenFlow's name for a reserved port."""
+    return _PORT_NAMES.get(port, str(port))
 
 
 def set_field(field: str, value: int | str) -> Action:

@@ -4,9 +4,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from ipaddress import ip_address, ip_network
 
+import networkx as nx
 from pydantic import ValidationError
 
-from controller.rules.flows import CONTROLLER, ETH_TYPES, ICMP, ICMPV6, PORT_PROTOCOLS
+from controller.rules.flows import (
+    ALL,
+    CONTROLLER,
+    ETH_TYPES,
+    FLOOD,
+    ICMP,
+    ICMPV6,
+    NORMAL,
+    PORT_PROTOCOLS,
+    TABLE,
+    Flow,
+    port_name,
+)
 from controller.rules.interpreter import Packet, Pipeline, Verdict
 from controller.rules.pipeline import Table, chain_mark, is_ours, read_cookie
 from controller.rules.tags import GATEWAY_MAC, SLOT_PREFIX, ServiceTag
@@ -139,15 +152,22 @@ class Tracer:
                 return dropped("the switch is not connected, so its rules cannot be read")
             verdict = pipeline.process(packet, at.port, self._live_ports[at.dpid])
             chain = chain or self._chain_of(verdict)
-            outputs = [output for output in verdict.outputs if output[0] != CONTROLLER]
-            if not outputs:
+            foreign = [flow for flow in verdict.matched if not is_ours(flow)]
+            unknowns += (f"what else becomes of it on {node}, where {_takes(f)}" for f in foreign)
+            way_out = self._way_out(verdict, at)
+            if way_out is None:
                 return dropped(self._why_dropped(verdict, chain))
-            port, packet = outputs[0]
-            detour = ", round a dead link" if verdict.failed_over else ""
-            steps.append(TraceStep("switch", node, f"port {at.port} to port {port}{detour}"))
+            asked, port, packet = way_out
+            detail = f"port {port_name(at.port)} to port {port_name(port)}"
+            detail += f" by {port_name(asked)}" if asked != port else ""
+            if foreign:
+                detail += f": {_takes(foreign[-1])}"
+            elif verdict.failed_over:
+                detail += ", round a dead link"
+            steps.append(TraceStep("switch", node, detail))
             out = End(at.dpid, port)
             if port not in self._live_ports[at.dpid]:
-                return dropped(f"port {port} is down")
+                return dropped(f"port {port_name(port)} is down")
             if out in self._instances:
                 instance, back = self._instances[out]
                 steps.append(TraceStep("vnf", node, instance.vnf))
@@ -171,6 +191,10 @@ class Tracer:
                 at = End(at.dpid, back)
             elif out in self._links:
                 at = self._links[out]
+            elif foreign and not any(
+                (host.end, host.mac) == (out, packet["eth_dst"]) for host in self._hosts
+            ):
+                return dropped(f"port {port_name(port)} leads to no host that it is addressed to")
             elif way_on := self._hand_over(packet, version, routers, unknowns):
                 steps.append(TraceStep("router", node, way_on[0]))
                 at = way_on[1]
@@ -178,6 +202,36 @@ class Tracer:
                 receiver = f"{packet[f'ipv{version}_dst']} at {packet['eth_dst']}"
                 return Trace(True, chain, (*steps, TraceStep("host", node, receiver)))
         return dropped("the rules make a loop")
+
+    def _way_out(self, verdict: Verdict, at: End) -> tuple[int, int, Packet] | None:
+        """The output to follow: the port that the rule names, the real port, and the packet.
+
+        The last comes first, since a rule that mirrors a packet then hands it on.
+        """
+        for asked, packet in reversed(verdict.outputs):
+            port: int | None = asked
+            if asked in (NORMAL, FLOOD, ALL):
+                port = self._port_towards(str(packet["eth_dst"]), at)
+            if port is not None and port not in (CONTROLLER, TABLE):
+                return asked, port, packet
+        return None
+
+    def _port_towards(self, mac: str, at: End) -> int | None:
+        """The port by which a switch that floods or learns gets a frame nearer to its host."""
+        host = next((host for host in self._hosts if host.mac == mac), None)
+        if host is None or host.end == at:
+            return None
+        if host.dpid == at.dpid:
+            return host.port
+        ports = {
+            (near.dpid, far.dpid): near.port
+            for near, far in self._links.items()
+            if near != at and near.port in self._live_ports.get(near.dpid, ())
+        }
+        try:
+            return ports[at.dpid, nx.shortest_path(nx.DiGraph(list(ports)), at.dpid, host.dpid)[1]]
+        except nx.NetworkXException:
+            return None
 
     def _hand_over(
         self, packet: Packet, version: int, passed: set[Host], unknowns: list[str | None]
@@ -229,14 +283,16 @@ class Tracer:
             packet[f"ipv{version}_dst"] = str(client)
 
     def _why_dropped(self, verdict: Verdict, chain: str | None) -> str:
+        taken = [flow for flow in verdict.matched if flow.table != Table.LEARNING]
+        if foreign := [flow for flow in verdict.matched if not is_ours(flow)]:
+            last = foreign[-1]
+            if last is verdict.matched[-1] or last is taken[-1]:
+                return _takes(last) + _fate(last)
         if verdict.no_live_port:
             return "the link is down, and so is the way round it"
         if verdict.missed is not None and verdict.missed != Table.LEARNING:
             return f"no rule in table {verdict.missed} matches it"
-        last = [flow for flow in verdict.matched if flow.table != Table.LEARNING][-1]
-        if not is_ours(last):
-            place = f"table {last.table}, priority {last.priority}"
-            return f"a rule that is not Chainloom's takes it ({place})"
+        last = taken[-1]
         if chain and (obstacle := self._chains[chain].obstacle):
             return f"chain {chain} is {obstacle.state}: {obstacle.reason}"
         table = Table(last.table)
@@ -279,6 +335,18 @@ class Tracer:
             if address.version == version and (within is None or address in within)
         ]
         return [(host, str(a)) for host, a in sorted(found, key=lambda pair: pair[1].is_link_local)]
+
+
+def _takes(flow: Flow) -> str:
+    return f"a rule that is not Chainloom's takes it (table {flow.table}, priority {flow.priority})"
+
+
+def _fate(flow: Flow) -> str:
+    """What another owner's rule does with a packet that cannot be followed further."""
+    if any(action.kind in ("other", "group") for action in flow.actions):
+        return ", with actions that cannot be followed"
+    ports = [port_name(int(action.value)) for action in flow.actions if action.kind == "output"]
+    return f", and sends it to port {' and '.join(ports)}" if ports else ""
 
 
 def _first_cause(error: ValueError) -> str:
