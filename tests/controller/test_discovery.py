@@ -151,9 +151,9 @@ def test_chains_of_a_file_wait_for_the_whole_network(tmp_path):
 def test_an_address_moves_only_when_its_owner_stops_answering(world):
     thief = "02:00:00:00:00:99"
     world.announce("B", thief, "10.0.0.4")
-    world.run(0.2)
-    world.announce("D")
-    world.run(2)
+    for _ in range(10):  # the owner answers each time that it is asked
+        world.run(0.2)
+        world.announce("D")
     assert place_of(world, "10.0.0.4") == ("D", world.mac("D"))
     for _ in range(2):
         world.announce("B", thief, "10.0.0.4")
