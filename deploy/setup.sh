@@ -21,7 +21,7 @@ TEST="$LAB $ETCD $TRAFFIC $CONTAINERS openssl:openssl haproxy:haproxy traceroute
 KERNEL="$LAB $TRAFFIC $CONTAINERS haproxy:haproxy qemu-system-x86:qemu-system-x86_64 kmod:depmod
     cpio:cpio xz-utils:xz"
 TEST_ALL="$TEST $KERNEL git:git prometheus:prometheus sqlite3:sqlite3 systemd:systemd-analyze
-    bind9-dnsutils:dig dnsmasq-base:dnsmasq debootstrap:debootstrap"
+    bind9-dnsutils:dig dnsmasq-base:dnsmasq debootstrap:debootstrap iptables:iptables"
 
 # The lab runs under sudo, which does not search a user's own PATH.
 : "${COMMAND_PATH:=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin}"

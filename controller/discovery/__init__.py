@@ -4,7 +4,9 @@ topology     `Topology`: all that is known, changed only by the control loop
 switches     whether a switch is connected, away, lost or set aside
 links        which links work, and how long they take
 hosts        where hosts are, and their addresses
-roll_call    which of them have gone
+lans         which switches are linked, and so hear the same broadcasts
+multihoming  which of a machine's interfaces has an address
+roll_call    which hosts have gone
 explorer     `Explorer`: learns hosts from frames, and hands other frames to the parts below
 probing      which ports to send LLDP from, and the links that it shows
 segments     switches with no controller between ours: a link, or a loop to block

@@ -9,7 +9,7 @@ from controller.values.network import End
 _FEWEST_FRAMES, _SHORTEST_SECONDS = 3, 1.5
 _FORGET_SECONDS = 15.0
 
-Cause = Literal["vlan", "address", "pool", "mac", "full", "link"]
+Cause = Literal["vlan", "address", "lan", "pool", "mac", "full", "link"]
 
 
 class Drop(NamedTuple):
@@ -40,6 +40,11 @@ class Drops:
         run = self._runs.get((end, cause))
         first_at, frames = (run.first_at, run.drop.frames) if run else (now, 0)
         self._runs[end, cause] = _Run(first_at, now, Drop(end, cause, mac, str(detail), frames + 1))
+
+    def forget(self, end: End, *causes: Cause) -> None:
+        """Start the count afresh, since the frames were dropped only until a host had moved."""
+        for cause in causes:
+            self._runs.pop((end, cause), None)
 
     def lasting(self, now: float) -> list[Drop]:
         """The drops that have gone on for a while, and were seen lately."""

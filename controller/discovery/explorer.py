@@ -2,11 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable, Container, Hashable, Iterable
+from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address
 
 from controller.discovery import frames
 from controller.discovery.drops import Cause, Drops
+from controller.discovery.lans import Lans
 from controller.discovery.loans import Lender
+from controller.discovery.multihoming import InterfaceFinder
 from controller.discovery.probing import LinkProber
 from controller.discovery.round_trips import RoundTrips
 from controller.discovery.routers import Packet, RouterFinder
@@ -41,7 +44,9 @@ class Explorer:
         self.declared: Container[Address] = ()  # by VNFs, and answered for as a NAT's address is
         self._topology, self._pool, self._is_slot_in_use = topology, pool, is_slot_in_use
         self._test_sources = pool.ipv4[0], pool.ipv6[0]
-        self._seeker = Seeker()
+        self._lans = Lans(topology)
+        self._interfaces = InterfaceFinder(topology.hosts, self._lans, self._send)
+        self._seeker = Seeker(self._lans, self._is_claimed)
         self._outgoing: Outgoing = []
         self._held: deque[tuple[End, str, bytes]] = deque(maxlen=_MOST_HELD)
         self._broadcasts: deque[tuple[End, Address, FrameReceived]] = deque(maxlen=_MOST_HELD)
@@ -67,8 +72,12 @@ class Explorer:
         topology = self._topology
         topology.expire(now)
         due = self.links.tick(now, responsive)
-        for end, address in topology.hosts.tick(now):
+        questions, announcements = topology.hosts.tick(now)
+        for end, address in questions:
             self._send(end, frames.question(address))
+        for event in announcements:
+            self._accept_announcement(replace(event, time=now))
+        self._interfaces.tick(now)
         for host, address in topology.hosts.call_roll(responsive, now):
             self._send(host.end, frames.question(address, host.mac))
         self.routers.tick(now)
@@ -79,10 +88,10 @@ class Explorer:
     def take_frames(self, now: float) -> Outgoing:
         """The questions and other frames to send now."""
         self.lender.advance(now)
-        known = self._topology.hosts.by_address
-        sought = self._seeker.take(known, now, heard_by_all=not self._topology.awaiting_switches)
-        for question in map(frames.question, sought):
-            self._outgoing += [(end, question) for end in self._topology.edge_ends()]
+        heard_by_all = not self._topology.awaiting_switches
+        for address, lan in self._seeker.take(now, heard_by_all=heard_by_all):
+            question = frames.question(address)
+            self._outgoing += [(end, question) for end in self._lans.edge_ends(lan)]
         outgoing, self._outgoing = self._outgoing, []
         return outgoing
 
@@ -101,7 +110,7 @@ class Explorer:
         self.ignored += not understood
 
     def seek(self, asker: Hashable, addresses: Iterable[Address]) -> None:
-        """Ask every edge port for hosts that have not spoken yet. Askers take turns."""
+        """Ask for hosts that have not spoken yet: on its own LAN, if the asker is a port."""
         known = self._topology.hosts.by_address
         self._seeker.want(asker, (a for a in addresses if a not in known and self._is_host(a)))
 
@@ -117,9 +126,10 @@ class Explorer:
         outgoing = []
         while self._held:
             origin, mac, data = self._held.popleft()
+            host = self._topology.hosts.by_mac.get(mac)
             if frames.is_group(mac):
-                outgoing += self._everywhere(origin, data)
-            elif host := self._topology.hosts.by_mac.get(mac):
+                outgoing += self._flooded(origin, data)
+            elif host and self._lans.are_linked(origin.dpid, host.dpid):
                 outgoing.append((host.end, data))
         return outgoing
 
@@ -150,23 +160,46 @@ class Explorer:
             if isinstance(frame.destination, IPv6Address):  # the switches answer ARP
                 self._resolve(end, frame, frame.source, event.data)
             return True  # a frame of our own has caused it, so it teaches nothing
-        # Only ARP and neighbour discovery teach addresses: a router forwards other people's.
-        claimed = frame.source if frame.resolves and self._is_host(frame.source) else None
-        if not hosts.learn(mac, end, claimed, event.time):
-            cause: Cause = "address" if mac in hosts.by_mac else "full"
-            if host and host.end != end:
-                cause = "mac"
-            elif cause == "full":
-                hosts.doubt(end, event.time)
-            self.drops.count(end, cause, mac, claimed, event.time)
+        claimed = frame.claim if self._is_host(frame.claim) else None
+        if not self._learn(end, frame, claimed, event):
             return False
-        if frame.resolves and frame.source and self._is_nat_address(frame.source):
-            self.drops.count(end, "pool", mac, frame.source, event.time)
+        if frame.claim and self._is_nat_address(frame.claim):
+            self.drops.count(end, "pool", mac, frame.claim, event.time)
         if frame.resolves:
             self._resolve(end, frame, claimed, event.data)
         elif not self.lender.surveyor.receive(frame, event.data, event.time):
             self._take_packet(end, frame, event, ask_sender=not (host and host.routable))
         return True
+
+    def _learn(
+        self, end: End, frame: frames.Frame, claimed: Address | None, event: FrameReceived
+    ) -> bool:
+        """Note a frame's sender and its address. If that is refused, count the frame as dropped."""
+        hosts, mac, now = self._topology.hosts, frame.source_mac, event.time
+        host = hosts.by_mac.get(mac)
+        is_elsewhere = host is not None and host.end != end
+        if claimed and not (is_elsewhere or self._interfaces.is_senders(claimed, end, frame, now)):
+            claimed = None
+        if hosts.learn(mac, end, claimed, now, event if frame.announces else None):
+            return True
+        cause: Cause = "address"
+        if is_elsewhere:
+            cause = "mac"
+        elif mac not in hosts.by_mac:
+            cause = "full"
+            hosts.doubt(end, now)
+        elif claimed and not self._lans.are_linked(end.dpid, hosts.by_address[claimed].dpid):
+            cause = "lan"
+        self.drops.count(end, cause, mac, claimed, now)
+        return False
+
+    def _accept_announcement(self, event: FrameReceived) -> None:
+        """Take a frame again, now that the owner of its address or its MAC has gone."""
+        end, switch = End(event.dpid, event.port), self._topology.switches.get(event.dpid)
+        frame = frames.read(event.data)
+        is_still_edge = switch is not None and end.port in switch.edge_ports
+        if frame and is_still_edge and self._receive_at_edge(end, frame, event):
+            self.drops.forget(end, "address", "lan", "mac")
 
     def _resolve(self, end: End, frame: frames.Frame, asker: Address | None, data: bytes) -> None:
         target, mac = frame.destination, frame.source_mac
@@ -207,18 +240,22 @@ class Explorer:
             if address in self._topology.hosts.by_address or now > event.time + _BROADCAST_SECONDS:
                 continue
             if self._seeker.is_absent(end, address, event.time):
-                self._outgoing += self._everywhere(end, event.data)
+                self._outgoing += self._flooded(end, event.data)
             else:
                 self._broadcasts.append(waiting)
 
-    def _everywhere(self, origin: End, data: bytes) -> Outgoing:
-        return [(end, data) for end in self._topology.edge_ends() if end != origin]
+    def _flooded(self, origin: End, data: bytes) -> Outgoing:
+        ends = self._lans.edge_ends(self._lans.of(origin.dpid))
+        return [(end, data) for end in ends if end != origin]
 
     def _send(self, end: End, data: bytes) -> None:
         self._outgoing.append((end, data))
 
     def _is_a_hosts(self, mac: str, end: End) -> bool:
         return not (frames.is_group(mac) or is_reserved(mac) or self._topology.is_stray(mac, end))
+
+    def _is_claimed(self, address: Address) -> bool:
+        return address in self._topology.hosts.by_address or self._interfaces.is_testing(address)
 
     def _is_host(self, address: Address | None) -> bool:
         if address is None or address.is_unspecified or address.is_multicast:

@@ -114,6 +114,19 @@ class Frame(NamedTuple):
     asks: bool = False
     vlan: int | None = None
 
+    @property
+    def announces(self) -> bool:
+        """Whether this is gratuitous ARP, or an unsolicited neighbour advertisement."""
+        unasked = not self.asks or self.source == self.destination
+        return self.resolves and unasked and is_group(self.destination_mac)
+
+    @property
+    def claim(self) -> Address | None:
+        """The address that the sender says it has. A packet may be forwarded, so it claims none."""
+        if self.announces and isinstance(self.destination, IPv6Address):
+            return self.destination  # its source may be the sender's link-local address
+        return self.source if self.resolves else None
+
 
 def eth_type(frame: bytes) -> int:
     """The frame's EtherType, without reading the rest."""

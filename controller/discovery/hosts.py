@@ -1,21 +1,34 @@
 """Hosts, learned from their own frames."""
 
 from collections.abc import Container
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 from controller.discovery.roll_call import RollCall
-from controller.values.network import Address, End, Host
+from controller.values.network import Address, End, FrameReceived, Host
 
 MAX_HOSTS_PER_PORT = 64
 MAX_ADDRESSES_PER_HOST = 16
-_CHALLENGE_SECONDS = 0.7
+_TRIES, _ANSWER_SECONDS = 3, 0.25
+# In a failover the new owner may announce an address a moment before the old one gives it up.
+_HANDOVER_SECONDS, _ASK_AGAIN_SECONDS = 5.0, 0.5
 _DOUBT_SECONDS = 5.0
 _NEW_SECONDS = 10.0
 
 
-class _Challenge(NamedTuple):
-    deadline: float
+@dataclass(slots=True)
+class _Challenge:
+    """Asks an `owner` for an address that another claims. One that answers is asked `until` then.
+
+    The `announcements` are the claimants' latest, by the address that each announces.
+    """
+
+    owner: Host
     moved: bool  # the MAC turned up elsewhere, rather than the address on another MAC
+    due: float = 0.0
+    until: float = 0.0
+    unanswered: int = 0
+    announcements: dict[Address | None, FrameReceived] = field(default_factory=dict)
 
 
 class Hosts:
@@ -32,7 +45,6 @@ class Hosts:
         self.version = 0
         self._by_end: dict[End, set[str]] = {}
         self._challenges: dict[Address, _Challenge] = {}
-        self._questions: list[tuple[End, Address]] = []
         self._roll_call = RollCall()
         self._doubted_until: dict[End, float] = {}
 
@@ -63,11 +75,22 @@ class Hosts:
             self.by_address.update(dict.fromkeys(host.addresses, host))
             self.version += 1
 
-    def learn(self, mac: str, end: End, address: Address | None, now: float) -> bool:
-        """Whether the sender is, from now on, who it says it is."""
+    def learn(
+        self,
+        mac: str,
+        end: End,
+        address: Address | None,
+        now: float,
+        announcement: FrameReceived | None = None,
+    ) -> bool:
+        """Whether the sender is, from now on, who it says it is.
+
+        If not, an `announcement` is kept, and `tick` gives it back should the owner have gone.
+        """
         host = self.by_mac.get(mac)
         if host is not None and host.end != end and host.addresses:
-            self._challenge(host, host.addresses[0], moved=True)
+            challenge = self._challenges.setdefault(host.addresses[0], _Challenge(host, moved=True))
+            _keep(challenge, address, announcement)
             return False
         if host is None or host.end != end:
             if self.is_full(end):
@@ -79,12 +102,12 @@ class Hosts:
             return True
         owner = self.by_address.get(address)
         if owner is host:
-            self._challenges.pop(address, None)
+            self._note_answer(address, now)
         elif owner is not None:
-            self._challenge(owner, address, moved=False)
+            challenge = self._challenges.setdefault(address, _Challenge(owner, moved=False))
+            _keep(challenge, address, announcement)
             return False
         else:
-            self._challenges.pop(address, None)  # of an owner that has gone since
             addresses = (*host.addresses, address)[-MAX_ADDRESSES_PER_HOST:]
             self.add(host._replace(addresses=addresses))
             self.learned_at[address] = now
@@ -98,6 +121,11 @@ class Hosts:
                 del self.by_address[address]
             self._by_end[host.end].discard(mac)
             self.version += 1
+
+    def remove_address(self, address: Address) -> None:
+        """Take an address away from the host that has it."""
+        host = self.by_address[address]
+        self.add(host._replace(addresses=tuple(a for a in host.addresses if a != address)))
 
     def forget_at(self, end: End) -> None:
         """Forget the hosts of a port."""
@@ -120,27 +148,40 @@ class Hosts:
             self.forget(mac)
         return questions
 
-    def tick(self, now: float) -> list[tuple[End, Address]]:
-        """Forget who did not answer, and give the questions to ask."""
+    def tick(self, now: float) -> tuple[list[tuple[End, Address]], list[FrameReceived]]:
+        """Forget who did not answer. Gives the questions to ask, and the announcements that won."""
         self.learned_at = {
             a: time for a, time in self.learned_at.items() if now < time + _NEW_SECONDS
         }
+        questions, announcements = [], list[FrameReceived]()
         for address, challenge in list(self._challenges.items()):
-            if now < challenge.deadline:
-                continue
+            owner = self.by_address.get(address)
+            if owner and (owner.mac, owner.end) == (challenge.owner.mac, challenge.owner.end):
+                if now < challenge.due:
+                    continue
+                if challenge.unanswered < _TRIES:
+                    challenge.due = now + _ANSWER_SECONDS
+                    challenge.unanswered += 1
+                    questions.append((owner.end, address))
+                    continue
+                if challenge.moved:
+                    self.forget(owner.mac)
+                else:
+                    self.remove_address(address)
             del self._challenges[address]
-            if (host := self.by_address.get(address)) and challenge.moved:
-                self.forget(host.mac)
-            elif host:
-                self.add(host._replace(addresses=tuple(a for a in host.addresses if a != address)))
-        questions, self._questions = self._questions, []
-        for _, address in questions:
-            if asked := self._challenges.get(address):
-                self._challenges[address] = asked._replace(deadline=now + _CHALLENGE_SECONDS)
-        return questions
+            announcements += challenge.announcements.values()
+        return questions, announcements
 
-    def _challenge(self, host: Host, address: Address, *, moved: bool) -> None:
-        if address not in self._challenges:
-            # Its time starts when the question leaves.
-            self._challenges[address] = _Challenge(float("inf"), moved)
-            self._questions.append((host.end, address))
+    def _note_answer(self, address: Address, now: float) -> None:
+        challenge = self._challenges.get(address)
+        if challenge and now < challenge.until:
+            challenge.due, challenge.unanswered = now + _ASK_AGAIN_SECONDS, 0
+        elif challenge:
+            del self._challenges[address]
+
+
+def _keep(challenge: _Challenge, address: Address | None, frame: FrameReceived | None) -> None:
+    kept = challenge.announcements
+    if frame and (address in kept or len(kept) < MAX_ADDRESSES_PER_HOST):
+        kept[address] = frame
+        challenge.until = frame.time + _HANDOVER_SECONDS

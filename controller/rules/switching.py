@@ -33,6 +33,7 @@ from controller.rules.tags import (
     GROUP_MAC,
     PROBE_DESTINATION,
     TAG_PREFIX,
+    UNICAST_MAC,
     NatPool,
 )
 from controller.values.network import Host, Switch
@@ -183,7 +184,13 @@ def local_host_rules(host: Host) -> Iterator[Rule]:
         if address.version == 4:
             known = [fields(eth_src=mac, eth_type=ARP, arp_spa=text)]
         else:
-            known = [fields(eth_src=mac, ipv6_src=text, **kind) for kind in _NEIGHBOUR_DISCOVERY]
+            solicitation, advertisement = _NEIGHBOUR_DISCOVERY
+            known = [
+                fields(eth_src=mac, ipv6_src=text, **solicitation),
+                fields(eth_src=mac, eth_dst=UNICAST_MAC, ipv6_src=text, **advertisement),
+                # An unsolicited one claims its target, whatever its source.
+                fields(eth_src=mac, eth_dst=GROUP_MAC, ipv6_nd_target=text, **advertisement),
+            ]
         for match in known:
             yield flow(dpid, Table.ADDRESSES, _KNOWN, match, goto=Table.NAT_REPLIES)
     if ipv4 := next((address for address in host.addresses if address.version == 4), None):

@@ -19,6 +19,7 @@ UNLEARNED_MAC = "0e:c2:ff:ff:ff:fd"
 # The destination of a frame whose tag or label has no rule, by which the last table drops it.
 DISCARD_MAC = "0e:c2:ff:ff:ff:fc"
 GROUP_MAC = "01:00:00:00:00:00", "01:00:00:00:00:00"  # with its mask: broadcast and multicast
+UNICAST_MAC = "00:00:00:00:00:00", "01:00:00:00:00:00"
 
 # Latency probes are UDP between two documentation addresses; built-in VNFs let them pass.
 PROBE_SOURCE = IPv4Address("192.0.2.1")

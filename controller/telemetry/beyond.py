@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from controller.rules.flows import ICMP, ICMPV6, PORT_PROTOCOLS
 from controller.rules.interpreter import Packet
 from controller.rules.tags import ServiceTag
-from controller.values.network import Address, Host
+from controller.values.network import Address, Host, shared_bits
 from controller.vnf.functions.firewall import replies_to
 from placement.definitions import Match, VnfDefinition
 
@@ -21,7 +21,7 @@ def next_hop(
     gateways = [host for mac in sender.gateways for host in hosts if host.mac == mac]
     # A gateway is on the sender's link, and so is whatever is nearer than it.
     on_link = min(filter(None, (nearness(each, source) for each in gateways)), default=None)
-    if owner and _shared_bits(source, destination) >= (on_link or _USUAL_PREFIX[source.version]):
+    if owner and shared_bits(source, destination) >= (on_link or _USUAL_PREFIX[source.version]):
         return owner, None
     if gateways and (owner is None or destination in owner.routed):
         choice = f"which of its gateways {source} uses" if len(gateways) > 1 else None
@@ -36,8 +36,7 @@ def owner_of(hosts: Sequence[Host], address: Address) -> Host | None:
 
 def nearness(host: Host, address: Address) -> int:
     """The most leading bits that an address shares with one of a host's."""
-    same_kind = (each for each in host.routable if each.version == address.version)
-    return max((_shared_bits(each, address) for each in same_kind), default=0)
+    return max((shared_bits(each, address) for each in host.routable), default=0)
 
 
 def is_denied(vnf: VnfDefinition, packet: Packet, version: int) -> bool:
@@ -91,7 +90,3 @@ def _fits(match: Match, packet: Packet, version: int) -> bool:
         ):
             return False
     return True
-
-
-def _shared_bits(one: Address, other: Address) -> int:
-    return one.max_prefixlen - (int(one) ^ int(other)).bit_length()

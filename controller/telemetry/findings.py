@@ -24,6 +24,11 @@ _DROPS = {
         "give each interface its own address. If both are one machine's, have each address leave "
         "by its own interface: sysctl net.ipv4.conf.all.arp_ignore=1 and arp_announce=2",
     ),
+    "lan": (
+        "{mac} uses {detail}, which a host on another LAN has",
+        "give each LAN its own subnet, or its own controller: an address can be only one host's, "
+        "even where no link joins the switches",
+    ),
     "pool": (
         "{mac} uses {detail}, which a NAT or a proxy has",
         "give the host another address, or serve with a --nat-pool that no host is in",

@@ -17,6 +17,13 @@ def is_routable(address: Address) -> bool:
     return address.version == 4 or not address.is_link_local
 
 
+def shared_bits(one: Address, other: Address) -> int:
+    """How many leading bits two addresses have in common: none if their IP versions differ."""
+    if one.version != other.version:
+        return 0
+    return one.max_prefixlen - (int(one) ^ int(other)).bit_length()
+
+
 class Switch(NamedTuple):
     """Ports of working links, ports where hosts may be, and the highest meter id or 0."""
 

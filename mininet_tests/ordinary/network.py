@@ -39,13 +39,16 @@ class Machine(Host):
 
 
 class Network:
-    """Tests add their own bridges and hosts to it. It starts with `s1`, and `h1` on that."""
+    """Tests add their own bridges and hosts to it. Unless `empty`, it has `s1`, with `h1`."""
 
-    def __init__(self, sandbox: Sandbox, http: socket.socket) -> None:
+    def __init__(self, sandbox: Sandbox, http: socket.socket, *, empty: bool = False) -> None:
         self.sandbox, self._http = sandbox, http
         self._log, self._state = sandbox.directory / "serve.log", sandbox.directory / "state"
         self._serve()
         openvswitch.start_daemons(sandbox)
+        if empty:
+            self._wait_until_served()
+            return
         self.bridge("s1", 1)
         self.h1 = self.host("h1", "s1", "10.0.2.1/26")
         self._wait_until_served()
