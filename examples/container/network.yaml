@@ -1,9 +1,8 @@
 # Two VNFs from one container image:
 #
 #   sudo apt install --no-remove podman
-#   apt download busybox-static && dpkg-deb --extract busybox-static_*.deb /tmp/busybox
-#   sudo podman build -t chainloom-busybox -f examples/container/Containerfile \
-#       "$(dirname "$(find /tmp/busybox -path '*/bin/busybox')")"
+#   sudo apt install busybox-static      # it replaces the package busybox, if you have that
+#   sudo podman build -t chainloom-busybox -f examples/container/Containerfile /usr/bin
 #   sudo chainloom lab examples/container/network.yaml
 #   mininet> h1 curl -s http://10.0.0.100/
 nodes:
