@@ -42,6 +42,7 @@ def summary(verdicts: dict[int, Verdict]) -> str:
         "needed a problem": (needed, ", ".join(f"{k} {n}" for k, n in sorted(kinds.items()))),
         "failed": (len(failed), " ".join(map(str, failed))),
         "flows": (total("flows"), f"{total('excused_flows')} lost to a reported fault"),
+        "answers": (total("answers"), "compared with those of plain switches"),
         "traces with unknowns": (
             total("traces_with_unknowns"),
             f"{total('traces_excused')} of them differ from the packets",

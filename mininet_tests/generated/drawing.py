@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, ip_network
-from itertools import permutations
+from itertools import pairwise
 from random import Random
 
+from mininet_tests.generated import situations
 from mininet_tests.generated.judging import chain_of, takes
 from mininet_tests.generated.scenario import (
     BLACK_HOLE,
@@ -24,7 +25,7 @@ VNFS = "FW", "NAT", "TM", "IDPS"
 _BLOCKS = [IPv4Network(b) for b in ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")]
 _PREFIX_LENGTHS = 8, 8, 12, 16, 20, 23, 24, 24, 24, 25, 26, 27, 28, 29
 _CAUSES = "offload", "mtu", "black-hole", "loop", "full-subnet"
-_OUTSIDE = "203.0.113.0/24"
+_SITUATIONS = "unlinked-lans", *situations.ADDITIONS
 _PORTS_PER_CHAIN = 10  # the firewall denies the last of them
 
 
@@ -32,21 +33,35 @@ def draw(seed: int) -> Scenario:
     """The scenario of a seed."""
     random = Random(seed)
     cause = random.choice(_CAUSES) if random.random() < 0.2 else None
+    # What happens on the network has draws of its own, which leave those of the network alone.
+    in_use = Random(f"in use {seed}")
+    situation = in_use.choice(_SITUATIONS) if cause is None and in_use.random() < 0.8 else None
     switches = [f"s{number}" for number in range(1, random.randint(2, 4) + 1)]
     shape = random.choice(["line", "tree", "ring"]) if len(switches) > 2 else "line"
     mtu = random.choice([1500, 1500, 9000])
     links = _links(random, switches, shape, mtu, cause)
-    machines = _machines(random, switches, crowded=cause == "full-subnet")
+    lans = [switches]
+    if situation == "unlinked-lans":
+        cut, shape = in_use.randrange(1, len(switches)), "line"
+        lans = [switches[:cut], switches[cut:]]
+        links = tuple(Link(*ends, mtu) for lan in lans for ends in pairwise(lan))
+    crowded, may_have_gateway = cause == "full-subnet", situation != "narrow-hop"
+    machines = _machines(random, lans, crowded=crowded, may_have_gateway=may_have_gateway)
     controller_first = random.random() < 0.7
     delays = dict.fromkeys(random.sample(switches, len(switches)), 0.0)
     if controller_first and random.random() < 0.5:
         delays[random.choice(list(delays)[1:])] = round(random.uniform(0.1, 2), 1)
     pinned = {vnf: random.choice(switches) for vnf in VNFS if random.random() < 0.4}
+    if len(lans) > 1:
+        pinned = {}  # every LAN may need every VNF
     network = Scenario(
         seed, shape, mtu, delays, controller_first, links, machines, (), pinned, (), (), ()
     )
     scenario = _with_traffic(random, network, cause)
-    return replace(scenario, faults=tuple(_faults(random, scenario, cause)))
+    if situation in situations.ADDITIONS:
+        scenario = _without_ambiguous_flows(situations.ADDITIONS[situation](in_use, scenario))
+    faults = tuple(_faults(random, scenario, cause))
+    return replace(scenario, faults=faults, compared_first=in_use.random() < 0.4)
 
 
 def _links(
@@ -93,26 +108,28 @@ class _Subnet:
         return Leg(self._random.choice(switches), address, address6)
 
 
-def _machines(random: Random, switches: list[str], *, crowded: bool) -> dict[str, Machine]:
+def _machines(
+    random: Random, lans: list[list[str]], *, crowded: bool, may_have_gateway: bool
+) -> dict[str, Machine]:
+    """With two `lans`, each has one subnet, and only the router joins them."""
     ipv6, has_router, has_gateway = (random.random() < share for share in (0.3, 0.35, 0.3))
+    has_router, has_gateway = has_router or len(lans) > 1, has_gateway and may_have_gateway
     subnets = [_Subnet(random, [], ipv6, 29 if crowded else None)]
     if has_router or random.random() < 0.2:
         subnets.append(_Subnet(random, subnets, ipv6))
+    switches = dict(zip(subnets, (lans[0], lans[-1]), strict=False))
     machines = []
     # For each subnet: the prefixes beyond it, each with the leg that leads there.
     exits: list[list[tuple[str, str | None, Leg]]] = [[] for _ in subnets]
     if has_router:
-        legs = tuple(subnet.leg(switches) for subnet in subnets)
+        legs = tuple(subnet.leg(switches[subnet]) for subnet in subnets)
         machines.append(Machine("r", legs, forwards=True))
         for near, leg, far in zip(exits, legs, reversed(subnets), strict=True):
             near.append((str(far.prefix), str(far.prefix6) if ipv6 else None, leg))
     if has_gateway:
-        leg, masquerades = subnets[0].leg(switches), random.random() < 0.5
-        near, far = (Leg(None, IPv4Interface(f"203.0.113.{n}/24")) for n in (1, 9))
-        back = () if masquerades else (Route("0.0.0.0/0", str(near.address.ip)),)
-        machines.append(Machine("g", (leg, near), forwards=True, masquerades=masquerades))
-        machines.append(Machine("h0", (far,), back, behind="g"))
-        exits[0].append((_OUTSIDE, None, leg))
+        leg = subnets[0].leg(lans[0])
+        machines += situations.gateway_and_host(leg, masquerades=random.random() < 0.5)
+        exits[0].append((situations.OUTSIDE, None, leg))
     hosts = []
     for subnet, ways in zip(subnets, exits, strict=True):
         for index in range(random.randint(2, 4 if subnet is subnets[0] else 3)):
@@ -120,9 +137,9 @@ def _machines(random: Random, switches: list[str], *, crowded: bool) -> dict[str
             stays = (crowded and index == 1) or (index > 0 and random.random() < 0.3)
             routes = () if stays else tuple(_routes(random, ways))
             name, silent = f"h{len(hosts) + 1}", random.random() < 0.6
-            hosts.append(Machine(name, (subnet.leg(switches),), routes, silent=silent))
+            hosts.append(Machine(name, (subnet.leg(switches[subnet]),), routes, silent=silent))
     if crowded:
-        rest = tuple(subnets[0].leg(switches).address for _ in list(subnets[0].free))
+        rest = tuple(subnets[0].leg(lans[0]).address for _ in list(subnets[0].free))
         hosts[0] = replace(hosts[0], aliases=rest)
     return {machine.name: machine for machine in (*machines, *hosts)}
 
@@ -138,25 +155,8 @@ def _routes(random: Random, ways: list[tuple[str, str | None, Leg]]) -> Iterator
             yield Route("::/0" if way is default else prefix6, str(leg.address6.ip))
 
 
-def _pairs(network: Scenario) -> list[tuple[Machine, Machine]]:
-    """The clients and servers that Linux would connect over ordinary switches."""
-    hosts = [machine for machine in network.machines.values() if not machine.forwards]
-
-    def connects(client: Machine, server: Machine) -> bool:
-        subnet = client.legs[0].address.network
-        if server.behind:
-            gateway = network.machines[server.behind]
-            return any(route.via == gateway.address() for route in client.routes)
-        if subnet == server.legs[0].address.network:
-            return True
-        routed = all(any(route.via for route in end.routes) for end in (client, server))
-        return routed and "r" in network.machines
-
-    return [(c, s) for c, s in permutations(hosts, 2) if not c.behind and connects(c, s)]
-
-
 def _with_traffic(random: Random, network: Scenario, cause: str | None) -> Scenario:
-    pairs = _pairs(network)
+    pairs = network.pairs()
     far = [(c, s) for c, s in pairs if c.legs[0].address.network != s.legs[0].address.network]
 
     def flow(port: int) -> Flow:
@@ -164,10 +164,16 @@ def _with_traffic(random: Random, network: Scenario, cause: str | None) -> Scena
         ipv6 = client.legs[0].address6 and server.legs[0].address6 and random.random() < 0.4
         return Flow(client, server, random.choice(["tcp", "udp"]), port, 6 if ipv6 else 4)
 
+    def chained_flow(port: int) -> Flow:
+        """A router between LANs is no path for a chain."""
+        while (drawn := flow(port)).routed and network.has_unlinked_lans:
+            pass
+        return drawn
+
     chains, flows, denied = [], [], []
     for index in range(random.randint(2, 4)):
         ports = SERVER_PORTS[index * _PORTS_PER_CHAIN :][:_PORTS_PER_CHAIN]
-        first, vnfs = flow(ports[0]), random.choices(VNFS, k=random.randint(1, 4))
+        first, vnfs = chained_flow(ports[0]), random.choices(VNFS, k=random.randint(1, 4))
         if index == 0 and cause == "black-hole":
             vnfs.insert(random.randint(0, len(vnfs)), BLACK_HOLE)
         if index == 0 and cause == "full-subnet":
@@ -188,8 +194,13 @@ def _with_traffic(random: Random, network: Scenario, cause: str | None) -> Scena
             flow(ports[2])._replace(protocol=first.protocol),
         ]
     flows += [flow(SERVER_PORTS[100 + index]) for index in range(2)]
-    scenario = replace(network, chains=tuple(chains), denied_ports=tuple(denied))
-    return replace(scenario, flows=tuple(f for f in flows if not _is_ambiguous(scenario, f)))
+    traffic = {"chains": tuple(chains), "denied_ports": tuple(denied), "flows": tuple(flows)}
+    return _without_ambiguous_flows(replace(network, **traffic))
+
+
+def _without_ambiguous_flows(scenario: Scenario) -> Scenario:
+    flows = (flow for flow in scenario.flows if not _is_ambiguous(scenario, flow))
+    return replace(scenario, flows=tuple(flows))
 
 
 def _end(random: Random, network: Scenario, host: Machine, version: int) -> str:
@@ -220,6 +231,10 @@ def _faults(random: Random, scenario: Scenario, cause: str | None) -> Iterator[F
         yield Fault(cause, random.choice(scenario.flows).client.name)
     if cause == "black-hole":
         yield Fault(cause, BLACK_HOLE)
+    if load := scenario.load:  # TCP may keep the queue short
+        yield Fault("load", f"{load.mbps} Mbit/s", certain=load.flow.protocol == "udp")
+    if scenario.foreign_flow:
+        yield Fault("foreign-flow", scenario.foreign_flow.host.address())
     for link in scenario.links:
         if link.mtu < scenario.mtu:
             yield Fault("mtu", f"{link.one}-{link.other}")

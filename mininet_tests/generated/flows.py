@@ -3,18 +3,54 @@
 import asyncio
 import itertools
 import socket
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from random import Random
 
 from mininet_tests.generated.building import Network
-from mininet_tests.generated.scenario import Flow
+from mininet_tests.generated.scenario import Flow, Load
 
 _RETRY_SECONDS = 0.2
 _SEGMENTS = 5
+_LOAD_BYTES = 1_200  # of a datagram
 
 
 async def send(network: Network, flow: Flow, mtu: int) -> None:
     """Return once small and full-size packets have carried their data both ways."""
+    with _sockets(network, flow) as (client, server, address):
+        if flow.protocol == "tcp":
+            await _stream(client, server, address, Random(flow.port).randbytes(_SEGMENTS * mtu))
+        else:
+            await _datagrams(client, server, address, mtu - (28 if flow.version == 4 else 48))
+
+
+async def fill(network: Network, load: Load, arrived: Callable[[int], None]) -> None:
+    """Send to the server until cancelled, and tell `arrived` of the bytes that it gets."""
+    loop = asyncio.get_running_loop()
+
+    async def receive(server: socket.socket) -> None:
+        while data := await loop.sock_recv(server, 65536):
+            arrived(len(data))
+
+    with _sockets(network, load.flow) as (client, server, address), ExitStack() as stack:
+        if load.flow.protocol == "tcp":
+            server.listen()
+            await loop.sock_connect(client, address)
+            server = stack.enter_context((await loop.sock_accept(server))[0])
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(receive(server))
+            while load.flow.protocol == "tcp":
+                await loop.sock_sendall(client, bytes(65536))
+            started, datagrams_a_second = time.monotonic(), 2 * load.mbps * 1e6 / 8 / _LOAD_BYTES
+            for number in itertools.count():
+                await asyncio.sleep(started + number / datagrams_a_second - time.monotonic())
+                await loop.sock_sendto(client, bytes(_LOAD_BYTES), address)
+
+
+@contextmanager
+def _sockets(network: Network, flow: Flow) -> Iterator[tuple[socket.socket, socket.socket, tuple]]:
+    """The client's and the server's, both bound, and the server's address."""
     family = socket.AF_INET if flow.version == 4 else socket.AF_INET6
     kind = socket.SOCK_STREAM if flow.protocol == "tcp" else socket.SOCK_DGRAM
     address = flow.server.address(flow.version), flow.port
@@ -24,10 +60,7 @@ async def send(network: Network, flow: Flow, mtu: int) -> None:
     ):
         client.bind((flow.client.address(flow.version), flow.client_port))
         server.bind(address)
-        if flow.protocol == "tcp":
-            await _stream(client, server, address, Random(flow.port).randbytes(_SEGMENTS * mtu))
-        else:
-            await _datagrams(client, server, address, mtu - (28 if flow.version == 4 else 48))
+        yield client, server, address
 
 
 async def _stream(

@@ -4,8 +4,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from controller.status import ProblemStatus, Trace
-from mininet_tests.generated.scenario import Chain, Fault, Flow, Machine, Scenario
+from controller.status import ChainStatus, LinkStatus, ProblemStatus, Trace
+from mininet_tests.generated.scenario import TRACKER, Chain, Fault, Flow, Machine, Scenario
+
+Answers = dict[str, str]  # what hosts found out, by the question that they asked
+NO_ANSWER = "no answer"
+
+# A chain's path may cross one link several times, and its flow then gets a part of the rate.
+_LEAST_SHARE_OF_RATE = 0.15
+_LATENCY_NOISE_MS = 5  # the shortest queue that a load builds holds 36 ms
 
 
 class Stop(NamedTuple):
@@ -37,21 +44,48 @@ class Journey(NamedTuple):
 
 @dataclass
 class Observed:
-    """One flow. It is `complete` once its sockets have had all their data, both ways."""
+    """One flow. It is `complete` once its sockets have had all their data, both ways.
+
+    `client_shown` is whether ICMP told the server the address of a client behind a gateway.
+    """
 
     complete: bool = False
     journeys: list[Journey] = field(default_factory=list)
     trace: Trace | str | None = None  # or why it was refused; None until it is asked for
+    client_shown: bool = False
+
+
+@dataclass
+class UnderLoad:
+    """The bytes that arrived in so many seconds of load, and what the status showed meanwhile.
+
+    `idle_links` are the links as they were just before. `error` is why the load ended early.
+    """
+
+    idle_links: tuple[LinkStatus, ...]
+    seconds: float = 0.0
+    arrived_bytes: int = 0
+    chains: list[ChainStatus] = field(default_factory=list)
+    links: list[LinkStatus] = field(default_factory=list)
+    error: str | None = None
 
 
 @dataclass
 class Evidence:
-    """`problems` are all that the status ever showed, and `standing` those it showed last."""
+    """`problems` are all that the status ever showed, and `standing` those it showed last.
+
+    `control` has the answers that hosts got from plain switches. Ours gave those `with_no_chain`
+    to the same questions, and those `with_chains` to some of them.
+    """
 
     flows: dict[Flow, Observed]
     problems: set[ProblemStatus] = field(default_factory=set)
     standing: tuple[ProblemStatus, ...] = ()
     broadcast_copies: int = 0  # the most of one broadcast that any machine got
+    control: Answers = field(default_factory=dict)
+    with_no_chain: Answers | None = None
+    with_chains: Answers = field(default_factory=dict)
+    under_load: UnderLoad | None = None
 
 
 @dataclass
@@ -64,6 +98,7 @@ class Verdict:
     needed: set[str] = field(default_factory=set)  # the kinds of problem that named a fault
     flows: int = 0
     excused_flows: int = 0
+    answers: int = 0  # that were compared with those of plain switches
     traces_with_unknowns: int = 0
     traces_excused: int = 0  # those of them that differ from the packets
 
@@ -97,9 +132,11 @@ def is_denied(scenario: Scenario, flow: Flow) -> bool:
 
 
 def judge(scenario: Scenario, evidence: Evidence) -> Verdict:
-    """A fault excuses only the loss of flows that it can touch, and only if it is reported."""
+    """A fault excuses only the loss of flows that it can touch, and only if it is reported.
+
+    No fault but a foreign flow excuses a packet that went where it must not.
+    """
     verdict = Verdict(flows=len(scenario.flows))
-    planted = {fault.kind for fault in scenario.faults}
     # A chain that a fault breaks may be reported too, though that names no cause.
     symptoms = {
         ("chain", chain.name)
@@ -108,22 +145,30 @@ def judge(scenario: Scenario, evidence: Evidence) -> Verdict:
         if any(_can_lose(scenario, fault, flow, seen) for fault in scenario.faults)
     }
     for problem in sorted(evidence.problems, key=str):
-        if problem.kind not in planted and (problem.kind, problem.subject) not in symptoms:
+        is_planted = any(_names(problem, fault) for fault in scenario.faults)
+        if not is_planted and (problem.kind, problem.subject) not in symptoms:
             verdict.wrong.append(f"a {problem.kind} problem fits no fault: {problem.message}")
-    standing = {problem.kind for problem in evidence.standing}
-    reported = [fault for fault in scenario.faults if fault.kind in standing]
+    reported = [f for f in scenario.faults if any(_names(each, f) for each in evidence.standing)]
     verdict.needed = {fault.kind for fault in reported}
     for fault in scenario.faults:
         if fault.certain and fault not in reported:
             verdict.missing.append(f"no {fault.kind} problem for {fault.cause} {fault.subject}")
     if evidence.broadcast_copies > 1:
         verdict.wrong.append(f"one broadcast came {evidence.broadcast_copies} times to a machine")
+    _compare_with_control(evidence, verdict)
+    verdict.wrong += dict.fromkeys(_harm_by_load(scenario, evidence.under_load))
 
     for flow in scenario.flows:
         seen, chain = evidence.flows[flow], chain_of(scenario, flow)
         title = f"{flow} ({chain or 'no chain'})"
-        if stray := next(_strays(scenario, flow, seen), None):
+        stray = next(_strays(scenario, flow, seen), None)
+        if stray and not _meets_foreign_flow(scenario, flow):
             verdict.wrong.append(f"{title}: {stray}")
+        elif stray:
+            if any(fault.cause == "foreign-flow" for fault in reported):
+                verdict.excused_flows += 1
+            else:
+                verdict.missing.append(f"{title}: {stray}")
         elif loss := _loss(scenario, flow, seen):
             if any(_can_lose(scenario, fault, flow, seen) for fault in reported):
                 verdict.excused_flows += 1
@@ -138,6 +183,53 @@ def judge(scenario: Scenario, evidence: Evidence) -> Verdict:
     return verdict
 
 
+def _names(problem: ProblemStatus, fault: Fault) -> bool:
+    """Whether a problem is about a fault. A full link must not be taken for a broken one."""
+    if problem.kind != fault.kind:
+        return False
+    if fault.cause == "foreign-flow":
+        return fault.subject in problem.message
+    return ("is congested" in problem.message) == (fault.cause == "load")
+
+
+def _compare_with_control(evidence: Evidence, verdict: Verdict) -> None:
+    """An answer that plain switches did not give is as wrong as one that is lacking."""
+    control, compared = evidence.control, {"with the chains": evidence.with_chains}
+    if evidence.with_no_chain is not None:
+        compared["with no chain"] = dict.fromkeys(control, NO_ANSWER) | evidence.with_no_chain
+    for when, answers in compared.items():
+        verdict.answers += len(answers)
+        for question, ours in sorted(answers.items()):
+            if ours != (theirs := control.get(question, NO_ANSWER)):
+                verdict.wrong.append(f"{when}, {question}: {ours}; on plain switches: {theirs}")
+
+
+def _harm_by_load(scenario: Scenario, seen: UnderLoad | None) -> Iterator[str]:
+    if scenario.load is None or seen is None:
+        return
+    if seen.error:
+        yield f"the flow that fills the links broke: {seen.error}"
+    for chain in seen.chains:
+        if chain.state != "active":
+            yield f"under load, chain {chain.name} was {chain.state}: {chain.reason}"
+    idle = {(link.source, link.target): link.latency_ms for link in seen.idle_links if link.up}
+    for link in seen.links:
+        name, before = f"{link.source} > {link.target}", idle.get((link.source, link.target))
+        if before is not None and not link.up:
+            yield f"under load, link {name} was down"
+        elif before is not None and link.latency_ms > before + _LATENCY_NOISE_MS:
+            yield f"under load, link {name} was planned at {link.latency_ms} ms, and not {before}"
+    mbps = 8 * seen.arrived_bytes / seen.seconds / 1e6
+    if not _LEAST_SHARE_OF_RATE < mbps / scenario.load.mbps < 1.1:
+        yield f"links of {scenario.load.mbps} Mbit/s carried {mbps:.2f} Mbit/s of the load"
+
+
+def _meets_foreign_flow(scenario: Scenario, flow: Flow) -> bool:
+    """Whether its requests or its replies are for the address that the foreign flow matches."""
+    foreign, ends = scenario.foreign_flow, (flow.client, flow.server)
+    return foreign is not None and flow.version == 4 and foreign.host in ends
+
+
 def _vnfs(scenario: Scenario, flow: Flow) -> tuple[str, ...]:
     chain = chain_of(scenario, flow)
     return chain.vnfs if chain else ()
@@ -145,7 +237,8 @@ def _vnfs(scenario: Scenario, flow: Flow) -> tuple[str, ...]:
 
 def _receiver(flow: Flow, reply: bool) -> str:
     """The last machine that a switch hands its packets to."""
-    return flow.client.name if reply else flow.server.behind or flow.server.name
+    end = flow.client if reply else flow.server
+    return end.behind or end.name
 
 
 def _arrived(flow: Flow, journey: Journey) -> bool:
@@ -155,7 +248,10 @@ def _arrived(flow: Flow, journey: Journey) -> bool:
 def _strays(scenario: Scenario, flow: Flow, seen: Observed) -> Iterator[str]:
     """Packets that went where they must not. One that was lost must have begun rightly."""
     vnfs, denied = _vnfs(scenario, flow), is_denied(scenario, flow)
-    may_skip_router = "NAT" in vnfs or (vnfs and any(link.plain for link in scenario.links))
+    loses_mac = "NAT" in vnfs or TRACKER in vnfs
+    may_skip_router = loses_mac or (vnfs and any(link.plain for link in scenario.links))
+    if seen.client_shown and "NAT" in vnfs:
+        yield "an ICMP error showed the server the address behind the NAT"
     if denied and seen.complete:
         yield "denied traffic was answered"
     for journey in seen.journeys:
@@ -210,6 +306,8 @@ def _can_lose(scenario: Scenario, fault: Fault, flow: Flow, seen: Observed) -> b
         case "full-subnet":
             last = scenario.machines[_receiver(flow, reply=False)]
             return "NAT" in vnfs and str(last.legs[0].address.network) == fault.subject
+        case "foreign-flow":
+            return _meets_foreign_flow(scenario, flow)
     return False
 
 

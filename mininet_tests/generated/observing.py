@@ -44,6 +44,17 @@ class Observer(Capture):
         ports = [frame.interface for frame in self.frames(self._marker) if frame.outgoing]
         return max(Counter(port for port in ports if port in self._stops).values(), default=0)
 
+    def shows_client(self, flow: Flow) -> bool:
+        """Whether an ICMP message with the client's address in it was handed to the server."""
+        port = flow.server.port(0)
+        return any(
+            frame.outgoing
+            and frame.interface == port
+            and frame.packet.protocol == socket.IPPROTO_ICMP
+            for frame in self.frames(socket.inet_aton(flow.client.address()))
+            if frame.packet
+        )
+
     def journeys(self) -> dict[Flow, list[Journey]]:
         """Of each flow's packets. Those that their sender repeated bit for bit are left out."""
         stops, sent = defaultdict(list), Counter()

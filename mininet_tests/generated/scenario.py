@@ -3,12 +3,24 @@
 import json
 from dataclasses import dataclass
 from ipaddress import IPv4Interface, IPv6Interface
+from itertools import permutations
 from typing import Literal, NamedTuple
 
 Protocol = Literal["tcp", "udp"]
 
 BLACK_HOLE = "Hole"  # a user's VNF that forwards nothing
+TRACKER = "Tracker"  # a firewall that tracks connections
 SERVER_PORTS = range(5000, 6000)
+NARROW_MTU = 1300
+_KINDS_OF_PROBLEM = {
+    "offload": "port",
+    "mtu": "port",
+    "black-hole": "vnf",
+    "loop": "link",
+    "full-subnet": "nat",
+    "load": "link",
+    "foreign-flow": "rules",
+}
 
 
 class Leg(NamedTuple):
@@ -28,7 +40,11 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True)
 class Machine:
-    """A host, router or gateway. A `silent` one sends no IPv4 until it is asked or has a flow."""
+    """A host, router or gateway. A `silent` one sends no IPv4 until it is asked or has a flow.
+
+    A `narrow` gateway passes at most NARROW_MTU bytes on to the host behind it. A host with a
+    `dhcp_server` has no IPv4 address, and is offered that of its leg.
+    """
 
     name: str
     legs: tuple[Leg, ...]
@@ -38,6 +54,8 @@ class Machine:
     behind: str | None = None
     silent: bool = True
     aliases: tuple[IPv4Interface, ...] = ()
+    narrow: bool = False
+    dhcp_server: str | None = None
 
     @property
     def switch(self) -> str | None:
@@ -58,6 +76,13 @@ class Link(NamedTuple):
     other: str
     mtu: int
     plain: Literal["ovs", "linux"] | None = None
+
+    def port(self, switch: str) -> str:
+        """Its interface on one of its two switches."""
+        return f"{switch}-{'plain' if self.plain else self.far_end(switch)}"
+
+    def far_end(self, switch: str) -> str:
+        return self.other if switch == self.one else self.one
 
 
 class Chain(NamedTuple):
@@ -88,7 +113,7 @@ class Flow(NamedTuple):
     def routed(self) -> bool:
         """Whether the router stands between its ends."""
         subnets = {end.legs[0].address.network for end in (self.client, self.server)}
-        return len(subnets) == 2 and not self.server.behind
+        return len(subnets) == 2 and not (self.server.behind or self.client.behind)
 
     @property
     def client_port(self) -> int:
@@ -102,23 +127,58 @@ class Flow(NamedTuple):
         return f"{self.protocol} {self.port} from {client} to {server}"
 
 
+class Load(NamedTuple):
+    """Every link is limited to `mbps`, and a flow fills those on its way: UDP at twice the rate.
+
+    The links' latency is `declared`, or else left for the controller to measure.
+    """
+
+    flow: Flow
+    mbps: int
+    declared: bool
+
+
+class Move(NamedTuple):
+    """An address goes from one host to another, while a client keeps asking at a UDP port of it.
+
+    That happens once with the chains in place, and to a `spare` address with none.
+    """
+
+    client: Machine
+    old: Machine
+    new: Machine
+    address: IPv4Interface
+    spare: IPv4Interface
+    port: int
+
+
+class ForeignFlow(NamedTuple):
+    """Someone else's flow on every switch, which drops a host's packets or sends them to it."""
+
+    host: Machine
+    action: Literal["drop", "output"]
+
+
 class Fault(NamedTuple):
     """Something planted. One that is not `certain` need be reported only if it loses traffic."""
 
-    cause: Literal["offload", "mtu", "black-hole", "loop", "full-subnet"]
+    cause: Literal["offload", "mtu", "black-hole", "loop", "full-subnet", "load", "foreign-flow"]
     subject: str
     certain: bool = True
 
     @property
     def kind(self) -> str:
         """The kind of problem that fits it."""
-        kinds = {"black-hole": "vnf", "loop": "link", "full-subnet": "nat"}
-        return kinds.get(self.cause, "port")
+        return _KINDS_OF_PROBLEM[self.cause]
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """`delays` are the switches in the order of connecting, each with the seconds before it."""
+    """`delays` are the switches in the order of connecting, each with the seconds before it.
+
+    The hosts are compared with those on plain switches before the chains are pushed if
+    `compared_first`, and otherwise once the chains are deleted, so that silent hosts stay unknown.
+    """
 
     seed: int
     shape: str
@@ -132,10 +192,52 @@ class Scenario:
     denied_ports: tuple[int, ...]
     flows: tuple[Flow, ...]
     faults: tuple[Fault, ...]
+    compared_first: bool = False
+    load: Load | None = None
+    move: Move | None = None
+    foreign_flow: ForeignFlow | None = None
 
     @property
     def switches(self) -> list[str]:
         return sorted(self.delays)
+
+    @property
+    def hosts(self) -> list[Machine]:
+        """The machines that have an IPv4 address, and forward nothing."""
+        return [m for m in self.machines.values() if not (m.forwards or m.dhcp_server)]
+
+    @property
+    def has_unlinked_lans(self) -> bool:
+        return len(self.ways_to(self.switches[0])) < len(self.switches) - 1
+
+    def ways_to(self, root: str) -> dict[str, Link]:
+        """A spanning tree of a switch's LAN: each other switch's link towards it."""
+        ways, reached = {}, [root]
+        for switch in reached:
+            for link in self.links:
+                if switch in link[:2] and (far := link.far_end(switch)) not in reached:
+                    ways[far] = link
+                    reached.append(far)
+        return ways
+
+    def pairs(self) -> list[tuple[Machine, Machine]]:
+        """Clients on a switch, and the servers that Linux would connect them to."""
+
+        def connects(client: Machine, server: Machine) -> bool:
+            if server.behind:
+                gateway = self.machines[server.behind]
+                return any(route.via == gateway.address() for route in client.routes)
+            if client.legs[0].address.network == server.legs[0].address.network:
+                return True
+            router = self.machines.get("r")
+            legs = {str(leg.address.ip) for leg in router.legs} if router else set()
+            return all(any(route.via in legs for route in end.routes) for end in (client, server))
+
+        return [(c, s) for c, s in permutations(self.hosts, 2) if not c.behind and connects(c, s)]
+
+    def link_local(self, machine: Machine) -> str:
+        """The link-local address that a machine's first leg is given."""
+        return f"fe80::{list(self.machines).index(machine.name) + 1}"
 
     def served(self) -> str:
         """The file that `serve` follows: a `command` is refused over the API."""
@@ -152,6 +254,8 @@ class Scenario:
             for port in self.denied_ports
             for protocol in ("tcp", "udp")
         ]
+        if any(TRACKER in chain.vnfs for chain in self.chains):
+            vnfs[TRACKER] = {"kind": "firewall", "track_connections": True, "cores_per_user": 0.01}
         chains = []
         for name, source, target, visits, protocol, ports in self.chains:
             entry = {"name": name, "from": source, "to": target, "vnfs": visits}
@@ -159,7 +263,9 @@ class Scenario:
                 match = {"protocol": protocol, "dst_port": f"{ports[0]}-{ports[-1]}"}
                 entry |= {"match": match, "priority": 1}
             chains.append(entry | {"users": 1, "max_latency": "5s"})
-        return json.dumps({"vnfs": vnfs, "chains": chains})
+        declared = self.links if self.load and self.load.declared else ()
+        links = [{"between": link[:2], "latency": "0.1ms"} for link in declared]
+        return json.dumps({"vnfs": vnfs, "chains": chains, "links": links})
 
     def features(self) -> str:
         """What sets it apart, in a line."""
@@ -180,6 +286,12 @@ class Scenario:
             "late-switch" * any(self.delays.values()),
             "nat" * any("NAT" in chain.vnfs for chain in self.chains),
             "via" * any(chain.target.startswith("via ") for chain in self.chains),
+            "tracker" * any(TRACKER in chain.vnfs for chain in self.chains),
+            "unlinked-lans" * self.has_unlinked_lans,
+            "dhcp" * any(machine.dhcp_server for machine in machines),
+            "narrow-hop" * any(machine.narrow for machine in machines),
+            "moving-address" * bool(self.move),
+            "compared-first" * self.compared_first,
             *(f"fault:{fault.cause}{'?' * (not fault.certain)}" for fault in self.faults),
         ]
         return " ".join(filter(None, words))
@@ -193,4 +305,10 @@ class Scenario:
             notes = [*legs, *routes, *map(str, machine.aliases), *["silent"] * machine.silent]
             lines.append(f"{machine.name}: {', '.join(notes)}")
         lines += map(str, (*self.links, *self.chains, *self.flows, *self.faults))
+        if load := self.load:
+            lines.append(f"links of {load.mbps} Mbit/s are filled by {load.flow}")
+        if move := self.move:
+            lines.append(f"{move.address} moves from {move.old.name} to {move.new.name}")
+        if foreign := self.foreign_flow:
+            lines.append(f"a foreign flow for {foreign.host.name}: {foreign.action}")
         return "\n".join([*lines, self.served(), self.pushed()])

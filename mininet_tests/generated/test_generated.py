@@ -13,9 +13,12 @@ pytestmark = pytest.mark.slow
     [
         (118, {"router", "masquerade", "via", "nat", "ipv6"}, set()),
         (29, {"ring3", "mtu9000", "late-switch"}, set()),
-        (6, {"plain-ovs", "nat"}, set()),
+        (8, {"plain-ovs", "nat"}, set()),
         (21, {"tree4", "controller-last", "plain-linux", "fault:loop"}, {"link"}),
         (31, {"gateway", "fault:offload"}, {"port"}),
+        (15, {"unlinked-lans", "ipv6"}, set()),
+        (34, {"moving-address"}, set()),
+        (142, {"narrow-hop", "nat"}, set()),
     ],
 )
 def test_traffic_crosses_its_chain_or_a_problem_names_the_cause(seed, features, problems, tmp_path):

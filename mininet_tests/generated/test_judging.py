@@ -2,13 +2,32 @@
 
 from dataclasses import replace
 from ipaddress import IPv4Interface
+from types import SimpleNamespace
 
 import pytest
 
 from controller.status import ProblemStatus, Trace, TraceStep
 from mininet_tests.generated.drawing import draw
-from mininet_tests.generated.judging import Evidence, Journey, Observed, Stop, chain_of, judge
-from mininet_tests.generated.scenario import Chain, Fault, Flow, Leg, Machine, Scenario
+from mininet_tests.generated.judging import (
+    NO_ANSWER,
+    Evidence,
+    Journey,
+    Observed,
+    Stop,
+    UnderLoad,
+    chain_of,
+    judge,
+)
+from mininet_tests.generated.scenario import (
+    Chain,
+    Fault,
+    Flow,
+    ForeignFlow,
+    Leg,
+    Load,
+    Machine,
+    Scenario,
+)
 
 CLIENT = Machine("h1", (Leg("s1", IPv4Interface("10.0.1.1/24")),))
 SERVER = Machine("h2", (Leg("s2", IPv4Interface("10.0.2.1/24")),))
@@ -41,8 +60,8 @@ def traced(delivered: bool, *vnfs: str, unknowns: tuple[str, ...] = ()) -> Trace
     return Trace(delivered, None, tuple(TraceStep("vnf", "s1", v) for v in vnfs), None, unknowns)
 
 
-def reporting(evidence: Evidence, kind: str) -> Evidence:
-    problem = ProblemStatus(kind, CHAIN.name, "message", "remedy")
+def reporting(evidence: Evidence, kind: str, message: str = "message") -> Evidence:
+    problem = ProblemStatus(kind, CHAIN.name, message, "remedy")
     return replace(evidence, problems={problem}, standing=(problem,))
 
 
@@ -126,6 +145,99 @@ def test_a_trace_must_agree_or_say_what_it_cannot_know(evidence, trace):
     assert (verdict.failures, verdict.traces_with_unknowns, verdict.traces_excused) == ([], 1, 1)
 
 
+@pytest.mark.parametrize(
+    ("ours", "complaint"),
+    [
+        ({"ping": "h3"}, "ping: h3; on plain switches: h2"),
+        ({}, "ping: no answer; on plain switches: h2"),
+        ({"ping": "h2", "ARP": "heard"}, "ARP: heard; on plain switches: no answer"),
+    ],
+)
+def test_with_no_chain_every_answer_must_be_that_of_plain_switches(evidence, ours, complaint):
+    evidence.control = evidence.with_no_chain = {"ping": "h2"}
+    verdict = judge(SCENARIO, evidence)
+    assert (verdict.failures, verdict.answers) == ([], 1)
+    evidence.with_no_chain = ours
+    faulty = replace(SCENARIO, faults=(Fault("offload", "h1"),))
+    assert judge(faulty, reporting(evidence, "port")).wrong == [f"with no chain, {complaint}"]
+
+
+def test_chains_must_not_change_a_lease_or_a_move(evidence):
+    evidence.control, evidence.with_chains = (
+        {"lease": "10.0.1.7", "ping": "h2"},
+        {"lease": "10.0.1.7"},
+    )
+    assert judge(SCENARIO, evidence).failures == []
+    evidence.with_chains = {"lease": NO_ANSWER}
+    assert "with the chains, lease: no answer" in judge(SCENARIO, evidence).wrong[0]
+
+
+def test_a_nat_must_hide_its_client_in_icmp_too(evidence):
+    evidence.flows[CHAINED].client_shown = True
+    assert judge(SCENARIO, evidence).failures == []
+    translating = replace(SCENARIO, chains=(CHAIN._replace(vnfs=("FW", "NAT")),))
+    assert "the address behind the NAT" in judge(translating, evidence).wrong[0]
+
+
+def link(latency_ms: float = 0.5, *, up: bool = True) -> SimpleNamespace:
+    return SimpleNamespace(source="s1", target="s2", up=up, latency_ms=latency_ms)
+
+
+def chain(state: str) -> SimpleNamespace:
+    return SimpleNamespace(name="c", state=state, reason=None)
+
+
+LOADED = replace(SCENARIO, load=Load(CHAINED, 8, False), faults=(Fault("load", "8 Mbit/s"),))
+CONGESTED = "link s1 > s2 is congested"
+WELL_UNDER_LOAD = UnderLoad((link(),), 10, 9_000_000, [chain("active")], [link(1.5)])
+
+
+@pytest.mark.parametrize(
+    ("seen", "complaint"),
+    [
+        ({"chains": [chain("failed"), chain("active")]}, "chain c was failed"),
+        ({"links": [link(up=False), link()]}, "link s1 > s2 was down"),
+        ({"links": [link(36), link()]}, "planned at 36 ms"),
+        ({"arrived_bytes": 100_000}, "carried 0.08 Mbit/s"),
+        ({"arrived_bytes": 20_000_000}, "carried 16.00 Mbit/s"),
+        ({"error": "ConnectionResetError()"}, "broke"),
+    ],
+)
+def test_load_must_fill_the_links_and_harm_no_chain(evidence, seen, complaint):
+    evidence = replace(reporting(evidence, "link", CONGESTED), under_load=WELL_UNDER_LOAD)
+    verdict = judge(LOADED, evidence)
+    assert (verdict.failures, verdict.needed) == ([], {"link"})
+    evidence.under_load = replace(WELL_UNDER_LOAD, **seen)
+    [failure] = judge(LOADED, evidence).failures
+    assert complaint in failure
+
+
+def test_congestion_and_other_problems_of_links_do_not_stand_for_each_other(evidence):
+    evidence.under_load = WELL_UNDER_LOAD
+    assert judge(LOADED, evidence).failures == ["no link problem for load 8 Mbit/s"]
+    assert "fits no fault" in judge(LOADED, reporting(evidence, "link", "it is dead")).wrong[0]
+    looped = replace(SCENARIO, faults=(Fault("loop", "s1-s2"),))
+    assert "fits no fault" in judge(looped, reporting(evidence, "link", CONGESTED)).wrong[0]
+    evidence.flows[CHAINED].complete = False  # its packets were sent before the load began
+    assert "incomplete" in judge(LOADED, reporting(evidence, "link", CONGESTED)).failures[0]
+
+
+@pytest.mark.parametrize("journey", [went("h2"), went("")])
+def test_a_foreign_flow_excuses_its_own_packets_once_a_problem_names_it(evidence, journey):
+    def planted(host: Machine) -> Scenario:
+        fault = Fault("foreign-flow", host.address())
+        return replace(SCENARIO, foreign_flow=ForeignFlow(host, "output"), faults=(fault,))
+
+    evidence.flows[CHAINED] = Observed(False, [journey])
+    assert len(judge(planted(SERVER), evidence).missing) == 2
+    assert judge(planted(SERVER), reporting(evidence, "rules", "some flow")).failures
+    verdict = judge(planted(SERVER), reporting(evidence, "rules", "ip,nw_dst=10.0.2.1"))
+    assert (verdict.failures, verdict.needed, verdict.excused_flows) == ([], {"rules"}, 1)
+    bystander = Machine("h3", (Leg("s2", IPv4Interface("10.0.2.3/24")),))
+    [failure] = judge(planted(bystander), reporting(evidence, "rules", "nw_dst=10.0.2.3")).failures
+    assert "tcp 5000" in failure
+
+
 def test_seeds_repeat_and_between_them_draw_every_feature():
     scenarios = [draw(seed) for seed in range(1, 201)]
     assert scenarios == [draw(seed) for seed in range(1, 201)]
@@ -134,7 +246,10 @@ def test_seeds_repeat_and_between_them_draw_every_feature():
         *("line2", "tree4", "ring3", "ipv6", "mtu9000", "controller-last", "late-switch"),
         *("router", "gateway", "masquerade", "via", "nat", "plain-ovs", "plain-linux"),
         *("fault:offload", "fault:mtu", "fault:black-hole", "fault:loop", "fault:full-subnet?"),
+        *("dhcp", "moving-address", "narrow-hop", "unlinked-lans", "tracker", "compared-first"),
+        *("fault:load", "fault:load?", "fault:foreign-flow"),
     }
     for scenario in scenarios:
-        assert len({flow.port for flow in scenario.flows}) == len(scenario.flows)
+        flows = (*scenario.flows, *([scenario.load.flow] if scenario.load else []))
+        assert len({flow.port for flow in flows}) == len(flows)
         assert any(chain_of(scenario, flow) for flow in scenario.flows)
