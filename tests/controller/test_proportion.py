@@ -1,6 +1,7 @@
 """A change costs work for what depends on it, and gives what starting from nothing would."""
 
 import random
+import re
 from collections import Counter
 
 import pytest
@@ -85,7 +86,7 @@ def test_status_gives_an_unchanged_chain_as_the_same_object(world, work):
 @pytest.mark.parametrize("seed", seeds(8, quick=0))
 def test_a_round_gives_what_a_new_planner_would(world, seed):
     """From the same deployment, whatever the planner has been asked in between."""
-    rng, compared = random.Random(seed), Counter()
+    rng, compared, have_run = random.Random(seed), Counter(), set()
     world.push(defaults={"cores": 3}, links=[{"between": ["B", "C"], "bandwidth": "30Mbps"}])
     for _ in range(60):
         name, event = f"c{rng.randrange(10)}", rng.choice("pppppldh")
@@ -113,8 +114,19 @@ def test_a_round_gives_what_a_new_planner_would(world, seed):
         assert {c.name: c.latency_ms for c in world.status().chains if c.path} == latencies
         placed = {name: plan.placed for name, plan in now.chains.items() if plan.placed}
         afresh = Planner().plan(now.situation, Deployment.empty(), placed)
+        have_run = have_run & now.chains.keys() | placed.keys()
+        # A chain that has failed keeps its tie, and a new planner cannot know that it once ran.
+        tied_by_history = {
+            name
+            for plan in now.chains.values()
+            if plan.obstacle and plan.obstacle.kind == "conflict"
+            if (tied := re.findall(r"c\d", plan.obstacle.reason))[1] in have_run - placed.keys()
+            for name in tied
+        }
         for name, plan in now.chains.items():
             other = afresh.chains[name]
+            if name in tied_by_history:
+                other = other._replace(demand=other.demand._replace(standing=plan.demand.standing))
             assert (plan.placed, plan.reply_rivals) == (other.placed, other.reply_rivals)
             assert plan.demand._replace(obstacle=None) == other.demand._replace(obstacle=None)
             compared[plan.obstacle and plan.obstacle.kind] += 1
