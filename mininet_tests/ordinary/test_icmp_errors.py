@@ -17,6 +17,8 @@ from chainloom.lab.traffic import Conversation, new_marker
 from mininet_tests.ordinary.network import Machine
 from mininet_tests.support import wait_for
 
+pytestmark = pytest.mark.slow
+
 BOTH_IP_VERSIONS = pytest.mark.parametrize("ipv6", [False, True], ids=["ipv4", "ipv6"])
 NAT, OTHER_NAT, TRACKER, BOTH, STATELESS, NO_CHAIN = range(80, 86)  # each chain's port
 VNFS_BY_PORT = {
