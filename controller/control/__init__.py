@@ -13,6 +13,8 @@ saving        runs the store beside the loop
 consolidating how many nodes would do, and the moves that free the others
 autoscaling   measures the chains that have `autoscale`, and asks for their new sizes
 sizing        when such a chain grows and shrinks, and to what
+flow_lookup   what a switch would do with a packet, for the two relays below
+dhcp_relay    takes DHCP past the chain that matches it
 icmp_relay    sends an ICMP error into the chain of the connection that it is about
 publishing    makes the snapshot that other threads read
 threads       the loop's own thread, and the workers'

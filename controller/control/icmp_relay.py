@@ -5,14 +5,12 @@ chain only if a VNF there checks it against its connections. Any other error goe
 would have sent it as plain ICMP, so calling a packet an error takes it past no chain.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
 from ipaddress import ip_address
 from typing import NamedTuple
 
+from controller.control.flow_lookup import FlowLookup, IndexedFlows
 from controller.discovery import frames
 from controller.openflow.reconciler import Reconciler
-from controller.rules.classifier import FlowIndex
 from controller.rules.compiler import Compiler, Served
 from controller.rules.flows import ETH_TYPES, IPV6_FRAGMENT, PORT_PROTOCOLS, Actions, Flow
 from controller.rules.icmp_errors import (
@@ -23,7 +21,7 @@ from controller.rules.icmp_errors import (
     checks_errors,
 )
 from controller.rules.interpreter import Packet
-from controller.rules.pipeline import Counted, Table, chain_mark, flow, read_cookie
+from controller.rules.pipeline import Counted, Table, chain_mark, read_cookie
 from controller.values.network import FrameReceived
 from controller.values.versioned import Versioned
 
@@ -31,11 +29,6 @@ _VERSIONS = {eth_type: version for version, eth_type in ETH_TYPES.items()}
 _ETHERNET_BYTES, _ICMP_BYTES = 14, 8
 _ECHO_REPLIES = {4: 0, 6: 129}
 _IPV6_OPTIONS = 0, 43, 60  # hop-by-hop, routing and destination headers
-# No frame from a host meets these on its way to a link, an instance or a host.
-_OTHER_TABLES = Table.EXITS, Table.TRANSIT, Table.ARRIVALS, Table.LEARNING
-# While errors keep coming and rules keep changing, indexing gets this share of the loop's time,
-# on average over so many seconds.
-_INDEXING_SHARE, _AVERAGE_SECONDS = 0.1, 5.0
 
 
 class _IpPacket(NamedTuple):
@@ -55,42 +48,11 @@ class _Error(NamedTuple):
     reply: Packet | None
 
 
-class _Pipeline:
-    """The flows that one switch has confirmed, indexed so that a look-up is quick."""
-
-    def __init__(self, flows: Iterable[Flow]) -> None:
-        self._tables: dict[int, FlowIndex] = defaultdict(FlowIndex)
-        for each in flows:
-            if each.table not in _OTHER_TABLES:
-                self._tables[each.table].add(each)
-
-    def matching(self, table: int, packet: Packet) -> list[Flow]:
-        """The flows that take a packet, highest first. A field that it lacks may have any value."""
-        wanted = flow(0, Table(table), 0, tuple(packet.items()))
-        return sorted(self._tables[table].overlapping(wanted), key=lambda each: -each.priority)
-
-    def follow(self, table: int | None, packet: Packet, *, relaying: bool) -> Iterator[Flow]:
-        """The flows that a packet meets from a table on, with or without those of the relay."""
-        while table is not None:
-            flows = (each for each in self.matching(table, packet) if relaying or not _relays(each))
-            if (taken := next(flows, None)) is None:
-                return
-            yield taken
-            packet = packet | {name: value for kind, value, name in taken.actions if kind == "set"}
-            if taken.metadata is not None:
-                packet["metadata"] = taken.metadata
-            table = taken.goto
-
-
 class IcmpRelay:
     """A part of the control loop. It does nothing until an error comes."""
 
-    def __init__(
-        self, compiler: Compiler, reconciler: Reconciler, clock: Callable[[], float]
-    ) -> None:
-        self._compiler, self._reconciler, self._clock = compiler, reconciler, clock
-        self._pipelines: dict[int, tuple[object, _Pipeline]] = {}
-        self._paid_off_at = 0.0  # when all indexing so far will have been within its share
+    def __init__(self, compiler: Compiler, reconciler: Reconciler, lookup: FlowLookup) -> None:
+        self._compiler, self._reconciler, self._lookup = compiler, reconciler, lookup
         self._served = Versioned[str, Served]()
         self._by_mark: dict[int, Served] = {}
 
@@ -99,24 +61,24 @@ class IcmpRelay:
         error = _read_error(event.data)
         if error is None:
             return False
-        pipeline = self._pipeline(event.dpid)
+        pipeline = self._lookup.flows_of(event.dpid)
         if pipeline is None:
             return True
         packet = error.fields | {"in_port": event.port, "metadata": 0}
-        met = list(pipeline.follow(Table.PORTS, packet, relaying=True))
+        met = list(pipeline.follow(Table.PORTS, packet))
         if not (met and _relays(met[-1])):
             return False
         packet["metadata"] = next((f.metadata for f in met[::-1] if f.metadata is not None), 0)
         ways = self._ways_of_connection(pipeline, packet, error.reply)
         if not ways:
-            as_icmp = pipeline.follow(Table.CLASSIFIER, packet, relaying=False)
+            as_icmp = pipeline.follow(Table.CLASSIFIER, packet, without=_relays)
             ways = [tuple(action for each in as_icmp for action in each.actions)]
         if channel := self._reconciler.channel(event.dpid):
             channel.send_frames([(actions, event.data) for actions in ways if actions])
         return True
 
     def _ways_of_connection(
-        self, pipeline: _Pipeline, error: Packet, reply: Packet | None
+        self, pipeline: IndexedFlows, error: Packet, reply: Packet | None
     ) -> list[Actions]:
         """The ways into the chains that may have the connection. No actions mean a drop.
 
@@ -155,19 +117,6 @@ class IcmpRelay:
                 self._by_mark.pop(chain_mark(name), None)
         self._served = served
         return self._by_mark.get(mark)
-
-    def _pipeline(self, dpid: int) -> _Pipeline | None:
-        """None if the switch's rules have changed, and there is no time to index them yet."""
-        tables = self._reconciler.sessions[dpid].tables
-        version = tables, tables.revision
-        if dpid not in self._pipelines or self._pipelines[dpid][0] != version:
-            began = self._clock()
-            if self._paid_off_at > began + _AVERAGE_SECONDS:
-                return None
-            self._pipelines[dpid] = version, _Pipeline(tables.held_flows())
-            spent = self._clock() - began
-            self._paid_off_at = max(self._paid_off_at, began) + spent / _INDEXING_SHARE
-        return self._pipelines[dpid][1]
 
 
 def _relays(each: Flow) -> bool:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 from controller.control.autoscaling import Autoscaler
 from controller.control.convergence import Convergence
+from controller.control.dhcp_relay import DhcpRelay
+from controller.control.flow_lookup import FlowLookup
 from controller.control.icmp_relay import IcmpRelay
 from controller.control.installation import Installation
 from controller.control.publishing import Publisher
@@ -106,7 +108,11 @@ class Loop:
             topology, pool, numbering.is_slot_in_use, inventory.owns, may_borrow=may_borrow
         )
         numbering.is_barred = self.explorer.is_slot_barred
-        self._relay = IcmpRelay(installation.compiler, installation.reconciler, environment.clock)
+        lookup = FlowLookup(installation.reconciler, environment.clock)
+        self._relays = (
+            IcmpRelay(installation.compiler, installation.reconciler, lookup),
+            DhcpRelay(topology.hosts, installation.reconciler, lookup),
+        )
         self._findings = Findings(topology, self.explorer)
         self.prober = Prober(self._probe_target, self._poller.round_trips, environment.clock)
 
@@ -173,7 +179,7 @@ class Loop:
         topology, reconciler, now = self.topology, self.installation.reconciler, self._clock()
         match event:
             case FrameReceived() if reconciler.channel(event.dpid):
-                if not (self.prober.receive(event) or self._relay.receive(event)):
+                if not any(each.receive(event) for each in (self.prober, *self._relays)):
                     self.explorer.receive(event, self._poller.round_trips)
             case events.FlowRemoved(flow, traffic):
                 self._accounts.record_removed(flow, traffic)

@@ -23,6 +23,7 @@ Outgoing = list[tuple[End, bytes]]
 
 _MOST_HELD = 1_000
 _BROADCAST_SECONDS = 2.0
+_LIMITED_BROADCAST = IPv4Address("255.255.255.255")
 
 
 class Explorer:
@@ -122,7 +123,7 @@ class Explorer:
         )
 
     def release(self) -> Outgoing:
-        """ARP and neighbour discovery that was held back until the sender's rules were in."""
+        """ARP, neighbour discovery and broadcasts that waited for their sender's rules."""
         outgoing = []
         while self._held:
             origin, mac, data = self._held.popleft()
@@ -223,7 +224,9 @@ class Explorer:
         if destination.is_unspecified or destination.is_multicast:
             return
         to_nat = self._is_nat_address(destination) or self.lender.has_lent(destination)
-        if frames.is_group(addressee):
+        if frames.is_group(addressee) and destination == _LIMITED_BROADCAST:
+            self._held.append((end, addressee, event.data))  # as a new host's DHCP request is
+        elif frames.is_group(addressee):
             if isinstance(destination, IPv4Address) and not to_nat and int(destination) & 3 == 3:
                 self._broadcasts.append((end, destination, event))
         elif addressee in self._topology.hosts.by_mac:

@@ -22,6 +22,7 @@ from controller.rules.flows import (
     NEIGHBOUR_SOLICITATION,
     UDP,
 )
+from controller.rules.link_scope import DHCP_CLIENT_PORT, DHCP_SERVER_PORT
 from controller.rules.tags import GATEWAY_MAC, PROBE_DESTINATION, PROBE_PORT, PROBE_SOURCE
 from controller.values.network import Address
 
@@ -36,6 +37,12 @@ _LLDP_PRIVATE = bytes.fromhex("0ec1a101")  # a locally administered OUI, and sub
 _UDP_PAYLOAD = 14 + 20 + 8
 _ECHO_REQUESTS = {4: 8, 6: 128}
 _VLAN_TYPES = 0x8100, 0x88A8
+# BOOTP's operation, by the ports that it is sent between.
+_BOOTP_OPERATIONS = {
+    (DHCP_CLIENT_PORT, DHCP_SERVER_PORT): 1,
+    (DHCP_SERVER_PORT, DHCP_CLIENT_PORT): 2,
+}
+_DHCP_COOKIE = bytes((99, 130, 83, 99))
 
 
 class Stamp(NamedTuple):
@@ -128,6 +135,19 @@ class Frame(NamedTuple):
         return self.source if self.resolves else None
 
 
+class Dhcp(NamedTuple):
+    """A datagram on DHCP's ports. It `is_genuine` if it is DHCP, from or to its client's MAC."""
+
+    ports: tuple[int, int]
+    dscp: int
+    is_genuine: bool
+
+    @property
+    def is_reply(self) -> bool:
+        """Whether it is from a server to a client."""
+        return self.ports[0] == DHCP_SERVER_PORT
+
+
 def eth_type(frame: bytes) -> int:
     """The frame's EtherType, without reading the rest."""
     return int.from_bytes(frame[12:14])
@@ -178,6 +198,28 @@ def read(data: bytes) -> Frame | None:
             return Frame(*macs, source, IPv6Address(body[48:64]), True, asks)
         return Frame(*macs, source, IPv6Address(body[24:40]))
     return Frame(*macs, vlan=int.from_bytes(body[:2]) & 0xFFF if kind in _VLAN_TYPES else None)
+
+
+def read_dhcp(data: bytes) -> Dhcp | None:
+    """None unless the frame is unicast UDP between DHCP's two ports, and no fragment."""
+    if eth_type(data) != IPV4 or len(data) < _UDP_PAYLOAD or data[23] != UDP or data[0] & 1:
+        return None
+    datagram = data[14 + (data[14] & 15) * 4 :]
+    ports = int.from_bytes(datagram[:2]), int.from_bytes(datagram[2:4])
+    is_fragment = int.from_bytes(data[20:22]) & 0x3FFF
+    if is_fragment or ports not in _BOOTP_OPERATIONS:
+        return None
+    message, client = datagram[8:], data[:6] if ports[0] == DHCP_SERVER_PORT else data[6:12]
+    over_ethernet = message[:3] == bytes((_BOOTP_OPERATIONS[ports], 1, 6))
+    is_genuine = over_ethernet and message[28:34] == client and message[236:240] == _DHCP_COOKIE
+    return Dhcp(ports, data[15] >> 2, is_genuine)
+
+
+def with_last_hop(frame: bytes) -> bytes:
+    """The same IPv4 packet with a TTL of 1, so that no router passes it on."""
+    end = 14 + (frame[14] & 15) * 4
+    start, rest = frame[14:22] + b"\x01" + frame[23:24], frame[26:end]
+    return frame[:14] + start + _checksum(start + rest) + frame[26:]
 
 
 def question(address: Address, mac: str | None = None, asker: Address | None = None) -> bytes:

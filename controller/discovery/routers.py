@@ -118,6 +118,9 @@ class RouterFinder:
             return False
         owner = hosts.by_address.get(packet.destination)
         indirect = owner is not addressee and is_routable(packet.destination)
+        dhcp = frames.read_dhcp(packet.data)
+        if dhcp and dhcp.is_reply and dhcp.is_genuine:
+            indirect = False  # an offer goes to an address that its client does not have yet
         if indirect and origin is None and self._may_be_queued(packet, sender, now):
             return False
         if indirect and not self._learn_gateway(packet, sender, addressee):

@@ -10,6 +10,7 @@ routers      the rules that classify a routed packet once, by its real ends
 transport    the rules that carry packets along paths, with a detour round every link
 underlay     the parts made of those three, and which of them a change of the network concerns
 classifier   how a chain's claim becomes matches and priorities
+link_scope   the DHCP and link-local packets that a chain leaves alone
 icmp_errors  the rules that hand the controller the errors about a chain's connections
 routing      a chain's plan, in terms of switches and ports
 steering     a chain's part: into it, from each VNF to the next, and out

@@ -52,6 +52,14 @@ def rule_priority(level: int, claim: Claim, standing: Standing, *, reply: bool) 
     return 1 + rank * len(Standing) + standing
 
 
+def exception_priority(level: int, claim: Claim, *, reply: bool) -> int:
+    """The priority of a rule that takes some of a claim's packets away from its chain.
+
+    It is that of a `GUESS` of the next rank, so every chain that outranks the claim keeps its own.
+    """
+    return rule_priority(level, claim, Standing.OWNER, reply=reply) + 1
+
+
 class FlowIndex:
     """Finds the flows that share a packet with a given one, without comparing it with each.
 

@@ -1,7 +1,7 @@
 """What one switch does with one packet, worked out from its rules."""
 
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 
 from controller.rules.flows import (
@@ -45,11 +45,20 @@ class Pipeline:
 
     def process(self, packet: Packet, in_port: int, live_ports: Container[int]) -> Verdict:
         """Send a packet through the tables, as the switch would."""
-        packet = packet | {"in_port": in_port, "metadata": 0}
-        verdict = Verdict()
-        table: int | None = 0
+        return self.process_from(0, packet | {"in_port": in_port, "metadata": 0}, live_ports)
+
+    def process_from(
+        self,
+        table: int | None,
+        packet: Packet,
+        live_ports: Container[int],
+        without: Callable[[Flow], bool] = lambda _: False,
+    ) -> Verdict:
+        """Start at a table, as if `without` some flows. The packet has its port and metadata."""
+        packet, verdict = dict(packet), Verdict()
         while table is not None:
-            flow = next((f for f in self._tables[table] if _matches(f, packet)), None)
+            flows = (f for f in self._tables[table] if _matches(f, packet) and not without(f))
+            flow = next(flows, None)
             if flow is None:
                 verdict.missed = table
                 break

@@ -18,7 +18,6 @@ from controller.rules.flows import (
     IPV4,
     IPV6,
     PUSH_VLAN,
-    UDP,
     Fields,
     Rule,
     fields,
@@ -76,8 +75,6 @@ def fixed_rules(dpid: int) -> Iterator[Rule]:
         yield _pass(dpid, _DIRECT, sent_to(network.version, prefix(network)))
     for mac in (GROUP_MAC, GATEWAY_MAC):
         yield _pass(dpid, _DIRECT, fields(eth_dst=mac))
-    dhcp_offer = fields(eth_type=IPV4, ip_proto=UDP, udp_src=67, udp_dst=68)
-    yield _pass(dpid, _KNOWN_GATEWAY, dhcp_offer)
 
 
 def sender_rules(host: Host) -> Iterator[Rule]:

@@ -51,6 +51,7 @@ class Steering(NamedTuple):
     An end that is a switch rather than an address is also named by `source` or `target`.
     `routed` has, by MAC, the addresses that packets reach by way of a router.
     `error_rules` hand the controller the ICMP errors that may be about its connections.
+    It `is_stray` if the switches are those where its ends are not.
     """
 
     name: str
@@ -68,6 +69,7 @@ class Steering(NamedTuple):
     routed: Mapping[str | None, tuple[Address, ...]]
     fronts: tuple[Claim, ...]
     error_rules: tuple[Flow, ...]
+    is_stray: bool = False
 
 
 def steering_of(plan: ChainPlan, underlay: Underlay, *, shares_icmp: bool) -> Steering | None:
@@ -116,7 +118,7 @@ def strays_of(demand: Demand, steering: Steering, inhabited: Collection[int]) ->
 
     sources, targets = elsewhere(demand.source), elsewhere(demand.target)
     return steering._replace(
-        sources=sources, targets=targets, standing=Standing.LOSER, error_rules=()
+        sources=sources, targets=targets, standing=Standing.LOSER, error_rules=(), is_stray=True
     )
 
 

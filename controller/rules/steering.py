@@ -5,7 +5,7 @@ from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
-from controller.rules.classifier import fragment_matches, matches, rule_priority
+from controller.rules.classifier import exception_priority, fragment_matches, matches, rule_priority
 from controller.rules.flows import (
     ARP,
     Action,
@@ -19,6 +19,7 @@ from controller.rules.flows import (
     sent_to,
     set_field,
 )
+from controller.rules.link_scope import left_alone
 from controller.rules.numbering import NAT_ADDRESSES, Name, Numbering
 from controller.rules.parts import Part, PartKey
 from controller.rules.pipeline import (
@@ -152,6 +153,11 @@ def _classifier_rules(
         if step.goto != Table.FORWARDING:
             for dpid, form in product(switches, forms):
                 yield from _drop_rules(dpid, priority, fragment_matches(form, towards))
+        if step.goto != Table.FORWARDING and not chain.is_stray:
+            above = exception_priority(chain.level, claim, reply=reply)
+            for packets, table in (each for form in forms for each in left_alone(form)):
+                for dpid, match in product(switches, matches(packets, towards)):
+                    yield flow(dpid, Table.CLASSIFIER, above, match, goto=table)
 
 
 def _front_rules(

@@ -21,6 +21,12 @@ from controller.rules.flows import (
     port_name,
 )
 from controller.rules.interpreter import Packet, Pipeline, Verdict
+from controller.rules.link_scope import (
+    DHCP_SERVER_PORT,
+    diverts_dhcp,
+    is_local_server,
+    names_link_local,
+)
 from controller.rules.pipeline import Table, chain_mark, is_ours, read_cookie
 from controller.rules.tags import GATEWAY_MAC, SLOT_PREFIX, ServiceTag
 from controller.service import NotFoundError, RequestError
@@ -29,7 +35,7 @@ from controller.telemetry import beyond, problems
 from controller.telemetry.snapshot import Snapshot
 from controller.values.chains import ChainEnd, Demand, Roles
 from controller.values.claims import Prefix
-from controller.values.network import Address, End, Host
+from controller.values.network import Address, End, Host, is_routable
 from placement.definitions import Match
 
 _MOST_HOPS = 2_000
@@ -151,6 +157,8 @@ class Tracer:
             if pipeline is None:
                 return dropped("the switch is not connected, so its rules cannot be read")
             verdict = pipeline.process(packet, at.port, self._live_ports[at.dpid])
+            if any(map(diverts_dhcp, verdict.matched)):
+                verdict = self._relay_dhcp(pipeline, verdict, packet, at, unknowns)
             chain = chain or self._chain_of(verdict)
             foreign = [flow for flow in verdict.matched if not is_ours(flow)]
             unknowns += (f"what else becomes of it on {node}, where {_takes(f)}" for f in foreign)
@@ -174,6 +182,8 @@ class Tracer:
                 vnf = self._snapshot.deployment.intent.shared.vnf(instance.vnf)
                 if beyond.is_denied(vnf, packet, version):
                     return dropped(f"{instance.vnf} denies it")
+                if self._roles.has_slot(instance.vnf) and _is_link_local(packet, version):
+                    return dropped(f"{instance.vnf} routes, and so passes no link-local address")
                 problem = self._dead.get(problems.vnf_subject(instance))
                 is_reply = back == self._snapshot.ports[instance].inside
                 if (
@@ -202,6 +212,29 @@ class Tracer:
                 receiver = f"{packet[f'ipv{version}_dst']} at {packet['eth_dst']}"
                 return Trace(True, chain, (*steps, TraceStep("host", node, receiver)))
         return dropped("the rules make a loop")
+
+    def _relay_dhcp(
+        self,
+        pipeline: Pipeline,
+        diverted: Verdict,
+        packet: Packet,
+        at: End,
+        unknowns: list[str | None],
+    ) -> Verdict:
+        """Send a packet on as the controller does, if it is the DHCP that its ports suggest."""
+        reply = packet["udp_src"] == DHCP_SERVER_PORT
+        end = "src" if reply else "dst"
+        server = next((host for host in self._hosts if host.mac == packet[f"eth_{end}"]), None)
+        table = Table.CLASSIFIER
+        if server and is_local_server(server, ip_address(packet[f"ipv4_{end}"]), reply=reply):
+            table = Table.FORWARDING
+            unknowns.append(
+                "whether it is DHCP, which chains leave alone: "
+                "anything else on these ports crosses the chain that matches it"
+            )
+        written = [flow.metadata for flow in diverted.matched if flow.metadata is not None]
+        packet = packet | {"in_port": at.port, "metadata": written[-1] if written else 0}
+        return pipeline.process_from(table, packet, self._live_ports[at.dpid], diverts_dhcp)
 
     def _way_out(self, verdict: Verdict, at: End) -> tuple[int, int, Packet] | None:
         """The output to follow: the port that the rule names, the real port, and the packet.
@@ -316,7 +349,8 @@ class Tracer:
                     *declared,
                     *self._addresses(demand.target, within, version),
                 ):
-                    if server != client:
+                    is_left_alone = not (is_routable(ip_address(source)) or names_link_local(claim))
+                    if server != client and not is_left_alone:
                         protocol = ICMP if claim.protocol is None else claim.protocol
                         ports = (claim.src_port or (40_000,))[0], (claim.dst_port or (40_001,))[0]
                         return PacketDescription(
@@ -335,6 +369,11 @@ class Tracer:
             if address.version == version and (within is None or address in within)
         ]
         return [(host, str(a)) for host, a in sorted(found, key=lambda pair: pair[1].is_link_local)]
+
+
+def _is_link_local(packet: Packet, version: int) -> bool:
+    ends = (ip_address(packet[f"ipv{version}_{end}"]) for end in ("src", "dst"))
+    return not all(map(is_routable, ends))
 
 
 def _takes(flow: Flow) -> str:

@@ -1,6 +1,6 @@
 """Frames as hosts send them, built by the framework's library."""
 
-from os_ken.lib.packet import arp, ethernet, icmpv6, ipv4, ipv6, packet, udp
+from os_ken.lib.packet import arp, dhcp, ethernet, icmpv6, ipv4, ipv6, packet, udp
 
 from controller.discovery.frames import BROADCAST
 from controller.rules.flows import ARP, ICMPV6, IPV4, IPV6, UDP
@@ -34,3 +34,12 @@ def unsolicited_advertisement(mac: str, source: str, target: str) -> bytes:
 def datagram(mac: str, source: str, to_mac: str, target: str, ports=(9, 9), payload=b"x") -> bytes:
     header = ipv4.ipv4(proto=UDP, src=source, dst=target)
     return _frame(ethernet.ethernet(to_mac, mac, IPV4), header, udp.udp(*ports), payload)
+
+
+def dhcp_message(client_mac: str, *, reply: bool) -> bytes:
+    """The payload of a DHCP request, or of its acknowledgement."""
+    kind = dhcp.option(
+        dhcp.DHCP_MESSAGE_TYPE_OPT, bytes([dhcp.DHCP_ACK if reply else dhcp.DHCP_REQUEST])
+    )
+    operation = dhcp.DHCP_BOOT_REPLY if reply else dhcp.DHCP_BOOT_REQUEST
+    return bytes(dhcp.dhcp(operation, client_mac, dhcp.options([kind]), hlen=6).serialize())
