@@ -7,9 +7,10 @@ from controller.openflow.reconciler import Reconciler
 from controller.rules.classifier import FlowIndex
 from controller.rules.flows import Flow
 from controller.rules.interpreter import Packet
+from controller.rules.masking import MASKING
 from controller.rules.pipeline import Table, flow
 
-# No frame from a host meets these on its way to a link, an instance or a host.
+# On its way to a link, an instance or a host, a host's frame meets these only for `masking`.
 _OTHER_TABLES = Table.EXITS, Table.TRANSIT, Table.ARRIVALS, Table.LEARNING
 # While packets keep coming and rules keep changing, indexing gets this share of the loop's time,
 # on average over so many seconds.
@@ -22,7 +23,7 @@ class IndexedFlows:
     def __init__(self, flows: Iterable[Flow]) -> None:
         self._tables: dict[int, FlowIndex] = defaultdict(FlowIndex)
         for each in flows:
-            if each.table not in _OTHER_TABLES:
+            if each.table not in _OTHER_TABLES or ("metadata", MASKING) in each.match:
                 self._tables[each.table].add(each)
 
     def matching(self, table: int, packet: Packet) -> list[Flow]:

@@ -11,6 +11,7 @@ transport    the rules that carry packets along paths, with a detour round every
 underlay     the parts made of those three, and which of them a change of the network concerns
 classifier   how a chain's claim becomes matches and priorities
 link_scope   the DHCP and link-local packets that a chain leaves alone
+masking      the rules that hide hosts' MACs from a static instance, which may have learned them
 icmp_errors  the rules that hand the controller the errors about a chain's connections
 routing      a chain's plan, in terms of switches and ports
 steering     a chain's part: into it, from each VNF to the next, and out

@@ -18,6 +18,7 @@ from controller.rules.flows import (
     IPV4,
     IPV6,
     PUSH_VLAN,
+    Actions,
     Fields,
     Rule,
     fields,
@@ -28,6 +29,7 @@ from controller.rules.flows import (
     set_field,
     set_label,
 )
+from controller.rules.masking import gateway_rule, masking_mac
 from controller.rules.numbering import Numbering
 from controller.rules.parts import Part
 from controller.rules.pipeline import Table, flow
@@ -119,12 +121,13 @@ def way_to_gateway(
     dpid: int, mac: str, gateway: Gateway, transport: Transport, numbering: Numbering
 ) -> Part | None:
     """Take first journeys to their gateway, whether or not they have crossed a chain."""
-    plain, chained = fields(eth_dst=mac), fields(eth_dst=mac, eth_src=GATEWAY_MAC)
+    plain = fields(eth_dst=mac)
     if dpid == gateway.end.dpid:
         deliver = output(gateway.end.port)
         rules = [
             flow(dpid, Table.FORWARDING, 2, plain, goto=Table.HOSTS),
-            flow(dpid, Table.DELIVERY, 2, chained, (deliver,)),
+            *_out_of_chain(dpid, mac, 2, (deliver,)),
+            gateway_rule(dpid, mac),
         ]
         for lost in (GATEWAY_MAC, UNLEARNED_MAC) if gateway.default else ():
             match = fields(eth_dst=lost, eth_src=GATEWAY_MAC)
@@ -137,11 +140,22 @@ def way_to_gateway(
     label = PUSH_VLAN, set_label(label_of(onward, numbering))
     rules = [
         flow(dpid, Table.FORWARDING, 2, plain, enter_path(path, numbering)),
-        flow(dpid, Table.DELIVERY, 2, chained, (*label, output(port))),
-        flow(dpid, Table.DELIVERY, 3, (*chained, ("in_port", port)), (*label, output(IN_PORT))),
+        *_out_of_chain(dpid, mac, 2, (*label, output(port))),
+        *_out_of_chain(dpid, mac, 3, (*label, output(IN_PORT)), in_port=port),
+        gateway_rule(dpid, mac),
     ]
     needs = Hop("path", path), *unfinished(onward)
     return Part(tuple(rules), frozenset(path), needs, shortest=(path,))
+
+
+def _out_of_chain(
+    dpid: int, gateway: str, priority: int, actions: Actions, **match: int
+) -> Iterator[Rule]:
+    """Send on the packets that leave a chain for a gateway, whose MAC may have been masked."""
+    unmask = set_field("eth_dst", gateway)
+    for mac, onward in ((gateway, actions), (masking_mac(gateway), (unmask, *actions))):
+        chained = fields(eth_dst=mac, eth_src=GATEWAY_MAC, **match)
+        yield flow(dpid, Table.DELIVERY, priority, chained, onward)
 
 
 def _pass(dpid: int, priority: int, match: Fields) -> Rule:

@@ -20,6 +20,7 @@ from controller.rules.flows import (
     set_field,
 )
 from controller.rules.link_scope import left_alone
+from controller.rules.masking import MASK_HOST, MASKING, entry_rules
 from controller.rules.numbering import NAT_ADDRESSES, Name, Numbering
 from controller.rules.parts import Part, PartKey
 from controller.rules.pipeline import (
@@ -60,6 +61,7 @@ class Step(NamedTuple):
 
     actions: Actions
     goto: Table | None = None
+    metadata: int | None = None
 
 
 class CompiledChain(NamedTuple):
@@ -149,7 +151,7 @@ def _classifier_rules(
         for match in (match for form in forms for match in matches(form, towards)):
             if standing != Standing.GUESS or match not in taken:
                 for dpid in switches:
-                    yield Flow(dpid, Table.CLASSIFIER, priority, match, *step, None, meter, cookie)
+                    yield Flow(dpid, Table.CLASSIFIER, priority, match, *step, meter, cookie)
         if step.goto != Table.FORWARDING:
             for dpid, form in product(switches, forms):
                 yield from _drop_rules(dpid, priority, fragment_matches(form, towards))
@@ -171,7 +173,7 @@ def _front_rules(
     yield flow(dpid, Table.NAT_REPLIES, 1, to_it, metadata=0, goto=Table.CLASSIFIER)
     priority = rule_priority(chain.level, front, chain.standing, reply=False)
     for match in matches(front):
-        yield Flow(dpid, Table.CLASSIFIER, priority, match, *step, None, meter, cookie)
+        yield Flow(dpid, Table.CLASSIFIER, priority, match, *step, meter, cookie)
     if step.goto != Table.FORWARDING:
         yield from _drop_rules(dpid, priority, fragment_matches(front))
 
@@ -217,6 +219,9 @@ class _RouteCompiler:
         self._rules: list[Rule] = []
         self._names: list[Name] = []
         self._ends = route.legs[0][0], route.legs[-1][-1]
+        vnfs = [stop.vnf for stop in route.stops]
+        keeps_macs = not (route.bridged or any(map(route.roles.has_slot, vnfs)))
+        self._masks_macs = keeps_macs and not route.roles.static.isdisjoint(vnfs)
         visits = [(stop.vnf, stop.dpid) for stop in route.stops]
         # Other instances mean another tag, so the old version carries its packets to the end.
         self._tag = self._number("tags", (visits, chain.symmetric), _ROUTES)
@@ -241,7 +246,7 @@ class _RouteCompiler:
         cookie = counting_cookie(chain.name, Counted.FORWARD)
         meter = self._meter(0)
         self._rules += chain.error_rules
-        self._rules += _classifier_rules(chain, False, entry, cookie, meter)
+        self._rules += _classifier_rules(chain, False, self._masked(entry, False), cookie, meter)
         if route.reply_legs:
             back = [
                 (stop.backwards(), slot)
@@ -253,6 +258,8 @@ class _RouteCompiler:
         shortest = () if chain.symmetric else route.reply_legs
         crosses, needs = _way(route.legs + route.reply_legs)
         part = Part(tuple(self._rules), crosses, needs, (), tuple(self._names), shortest)
+        if self._masks_macs:
+            entry = Step((MASK_HOST, *entry.actions))
         return part, CompiledChain(entry, slots, last_slot, own + borrowed + others, loans)
 
     def _walk(self, visits: Sequence[tuple[Stop, int]], legs: Sequence[Path], reply: bool) -> Step:
@@ -274,11 +281,21 @@ class _RouteCompiler:
                 admit,
                 flow(dpid, Table.EXITS, 1, (returned, *admit.match), actions, goto=goto),
             )
-            enter = (_to_slot(slot), output(inside)) if slot else (output(inside),)
+            enter: Actions = (_to_slot(slot), output(inside)) if slot else (output(inside),)
+            if loses_mac and vnf in self._route.roles.static:
+                enter = (MASK_HOST, *enter)
             if onward := self._onward(legs[position]):
                 self._rules.append(flow(dpid, Table.ARRIVALS, 2, (tagged,), enter))
             actions, goto = (set_field("eth_src", tag), *(onward or enter)), None
         return Step(actions, goto)
+
+    def _masked(self, entry: Step, reply: bool) -> Step:
+        """The classifier's step into the chain, which for a static instance goes by `masking`."""
+        if not self._masks_macs:
+            return entry
+        tag = ServiceTag(self._tag, reply, 0).mac
+        self._rules += entry_rules(self._ends[reply], tag, entry.actions)
+        return Step((set_field("eth_src", tag),), Table.EXITS, MASKING)
 
     def _onward(self, leg: Path, mac: str | None = None) -> Actions:
         """Actions that send a packet along a leg, for a `mac` if that is known."""
@@ -293,7 +310,9 @@ class _RouteCompiler:
         cookie = counting_cookie(self._chain.name, Counted.REPLY)
         meter = self._meter(1)
         if self._chain.symmetric:
-            self._rules += _classifier_rules(self._chain, True, entry, cookie, meter)
+            self._rules += _classifier_rules(
+                self._chain, True, self._masked(entry, True), cookie, meter
+            )
         for address in own + borrowed:
             version = 6 if ":" in address else 4
             if address in own and version not in self._chain.claim.versions:

@@ -35,12 +35,14 @@ class Roles(NamedTuple):
 
     `nats` translate source addresses, and `trackers` only follow connections. Those with `cells`
     have a namespace for each visit, and may translate. `addresses` are those that they declare.
+    The `static` ones have no slot, but run on ports that were once ordinary.
     """
 
     nats: frozenset[str] = frozenset()
     trackers: frozenset[str] = frozenset()
     cells: frozenset[str] = frozenset()
     addresses: tuple[tuple[str, Address], ...] = ()
+    static: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, definitions: Definitions) -> "Roles":
@@ -51,6 +53,7 @@ class Roles(NamedTuple):
             frozenset(name for name, v in vnfs if v.track_connections),
             frozenset(name for name, v in vnfs if v.has_cells),
             tuple((name, address) for name, v in vnfs for address in v.address),
+            frozenset(name for name, v in vnfs if v.instances),
         )
 
     def has_slot(self, vnf: str) -> bool:

@@ -93,9 +93,11 @@ class Network:
         self._plug(bridge, port)
         return Machine(self.sandbox, name, "eth0", address)
 
-    def second_leg(self, machine: Machine, name: str, bridge: str, *addresses: str) -> None:
+    def second_leg(
+        self, machine: Machine, name: str, bridge: str, *addresses: str, port: str = ""
+    ) -> None:
         """Give a host `eth1`. Each interface answers only for its own addresses."""
-        port = f"{bridge}-{name}"
+        port = port or f"{bridge}-{name}"
         machine.run("sh", "-c", "echo 1 > /proc/sys/net/ipv4/conf/all/arp_ignore")
         self.sandbox.run("ip", "link", "add", port, "type", "veth", "peer", "eth1", "netns", name)
         self._plug(bridge, port)
