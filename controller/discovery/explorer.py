@@ -76,12 +76,12 @@ class Explorer:
         questions, announcements = topology.hosts.tick(now)
         for end, address in questions:
             self._send(end, frames.question(address))
-        for event in announcements:
-            self._accept_announcement(replace(event, time=now))
         self._interfaces.tick(now)
         for host, address in topology.hosts.call_roll(responsive, now):
             self._send(host.end, frames.question(address, host.mac))
-        self.routers.tick(now)
+        self.routers.tick(now)  # first, so that a gateway whose MAC has moved is learned anew
+        for event in announcements:
+            self._accept_announcement(replace(event, time=now))
         self.lender.surveyor.tick(now, responsive)
         self._flood_broadcasts(now)
         return due

@@ -7,6 +7,7 @@ import itertools
 import json
 import signal
 import socket
+import struct
 
 import pytest
 
@@ -78,11 +79,14 @@ def lease_and_renew(network, server) -> list:
 
 def arrives(sender, receiver, source: tuple[str, int], destination: tuple[str, int]) -> bool:
     family, marker = socket.AF_INET6 if ":" in source[0] else socket.AF_INET, new_marker()
-    with Capture(receiver.network) as heard, sender.socket(family, socket.SOCK_DGRAM) as out:
-        out.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # dnsmasq has port 67
+    header = struct.pack("!4H", source[1], destination[1], 8 + len(marker), 0)
+    raw = family, socket.SOCK_RAW, socket.IPPROTO_UDP  # since dnsmasq has port 67
+    with Capture(receiver.network) as heard, sender.socket(*raw) as out:
         out.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"eth0")
-        out.bind(source)
-        out.sendto(marker, destination)
+        if family == socket.AF_INET6:
+            out.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_CHECKSUM, 6)
+        out.bind((source[0], 0))
+        out.sendto(header + marker, (destination[0], 0))
         # A ping takes the same way, so once it is answered the datagram has had its time.
         sender.run("ping", "-c2", "-i0.2", "-W3", "-I", "eth0", receiver.address, check=False)
     return bool(heard.frames(marker))

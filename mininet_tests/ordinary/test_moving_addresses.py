@@ -78,10 +78,14 @@ class SharedAddress:
                 return False
 
 
+def push_chain(network, target: str) -> None:
+    chain = {"name": "c", "from": "s1", "to": target, "vnfs": ["FW"], "users": 1}
+    network.apply(json.dumps({"chains": [chain | {"max_latency": "1s"}]}))
+
+
 def served_through_a_chain(network, shared: SharedAddress, server) -> None:
     shared.take(server)
-    chain = {"name": "c", "from": "s1", "to": shared.address, "vnfs": ["FW"], "users": 1}
-    network.apply(json.dumps({"chains": [chain | {"max_latency": "1s"}]}))
+    push_chain(network, shared.address)
     wait_for(lambda: shared.is_served_by(server, network.h1), "the first owner to answer")
 
 
@@ -114,3 +118,21 @@ def test_an_owner_keeps_its_address_for_as_long_as_it_answers(network, servers):
     wait_for(lambda: shared.is_served_by(old, network.h1), "the owner to answer", 1)
     shared.give_up(old)
     assert seconds_until_served(network, shared, new) < 2
+
+
+@pytest.mark.parametrize("virtual_mac", [False, True])
+def test_a_gateway_fails_over_too(network, servers, virtual_mac):
+    """Each server stands for a router, and for the network behind it."""
+    (old, new), shared, beyond = servers, SharedAddress(4, virtual_mac), SharedAddress(4, False)
+    beyond.address = beyond.address.replace("10.0.2.", "192.0.2.")
+    for server in servers:
+        server.run("ip", "link", "set", "lo", "up")
+        server.run("ip", "address", "add", beyond.address, "dev", "lo")
+    shared.take(old)
+    network.h1.run("ip", "route", "add", beyond.address, "via", shared.address)
+    push_chain(network, f"via {shared.address}")
+    wait_for(lambda: beyond.is_served_by(old, network.h1), "the first gateway to answer")
+    shared.give_up(old)
+    shared.take(new)
+    assert seconds_until_served(network, beyond, new) < 2
+    assert network.status().chains[0].path[-1] == "s2"

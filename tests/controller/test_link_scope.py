@@ -136,6 +136,8 @@ def test_other_link_local_packets_stay_in_the_chain_and_trace_knows_their_fate(
     for ends in (("fe80::1", "fd00::2"), ("fd00::1", "fe80::2")):
         assert crossed(pair, *ends) == crossed(pair, *ends, "udp", (547, 546)) == link_local
     assert crossed(pair, "fd00::1", "fd00::2", "udp", (547, 546)) == [vnf]
+    push(pair, chain("by", [], target="B", match={"src": "fe80::/10", "dst": "fe80::/10"}))
+    assert crossed(pair, "fe80::1", "fe80::2", "tcp", (40_000, 80)) == []
 
 
 def test_a_chain_that_names_such_traffic_gets_it_unless_another_outranks_it(pair):
