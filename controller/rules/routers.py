@@ -9,7 +9,7 @@ Whatever would make either journey in a way that is not known yet goes to the co
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
@@ -118,7 +118,12 @@ def reclassifying_rule(dpid: int, match: Fields) -> Rule:
 
 
 def way_to_gateway(
-    dpid: int, mac: str, gateway: Gateway, transport: Transport, numbering: Numbering
+    dpid: int,
+    link_ports: Sequence[int],
+    mac: str,
+    gateway: Gateway,
+    transport: Transport,
+    numbering: Numbering,
 ) -> Part | None:
     """Take first journeys to their gateway, whether or not they have crossed a chain."""
     plain = fields(eth_dst=mac)
@@ -126,7 +131,7 @@ def way_to_gateway(
         deliver = output(gateway.end.port)
         rules = [
             flow(dpid, Table.FORWARDING, 2, plain, goto=Table.HOSTS),
-            *_out_of_chain(dpid, mac, 2, (deliver,)),
+            *_out_of_chain(dpid, link_ports, mac, (), gateway.end.port),
             gateway_rule(dpid, mac),
         ]
         for lost in (GATEWAY_MAC, UNLEARNED_MAC) if gateway.default else ():
@@ -135,13 +140,11 @@ def way_to_gateway(
         return Part(tuple(rules))
     if (path := transport.shortest_path(dpid, gateway.end.dpid)) is None:
         return None
-    # A chain's packet may have to go back by the link that it came on, which no group can do.
     port, onward = transport.adjacencies[dpid, path[1]].port, Hop("detour", path[1:])
     label = PUSH_VLAN, set_label(label_of(onward, numbering))
     rules = [
         flow(dpid, Table.FORWARDING, 2, plain, enter_path(path, numbering)),
-        *_out_of_chain(dpid, mac, 2, (*label, output(port))),
-        *_out_of_chain(dpid, mac, 3, (*label, output(IN_PORT)), in_port=port),
+        *_out_of_chain(dpid, link_ports, mac, label, port),
         gateway_rule(dpid, mac),
     ]
     needs = Hop("path", path), *unfinished(onward)
@@ -149,13 +152,20 @@ def way_to_gateway(
 
 
 def _out_of_chain(
-    dpid: int, gateway: str, priority: int, actions: Actions, **match: int
+    dpid: int, link_ports: Sequence[int], gateway: str, label: Actions, port: int
 ) -> Iterator[Rule]:
-    """Send on the packets that leave a chain for a gateway, whose MAC may have been masked."""
+    """Send on the packets that leave a chain for a gateway, whose MAC may have been masked.
+
+    Such a packet may have to go back by the link that it came on, which no group can do. Every link
+    has a rule, so that a gateway's move replaces them all: one that was left to drain would loop.
+    """
     unmask = set_field("eth_dst", gateway)
-    for mac, onward in ((gateway, actions), (masking_mac(gateway), (unmask, *actions))):
-        chained = fields(eth_dst=mac, eth_src=GATEWAY_MAC, **match)
-        yield flow(dpid, Table.DELIVERY, priority, chained, onward)
+    for mac, actions in ((gateway, label), (masking_mac(gateway), (unmask, *label))):
+        chained = fields(eth_dst=mac, eth_src=GATEWAY_MAC)
+        yield flow(dpid, Table.DELIVERY, 2, chained, (*actions, output(port)))
+        for link in link_ports:
+            leave = output(IN_PORT if link == port else port)
+            yield flow(dpid, Table.DELIVERY, 3, (*chained, ("in_port", link)), (*actions, leave))
 
 
 def _pass(dpid: int, priority: int, match: Fields) -> Rule:

@@ -36,6 +36,7 @@ class Underlay:
         """The parts that may differ from those of `old`, but for changes of shortest paths."""
         switches = {dpid for dpid, _ in self.fabric.switches.items() ^ old.fabric.switches.items()}
         yield from product(("learning", "switch", "unclaimed"), switches)
+        yield from (("gateway", pair) for pair in product(switches, self.routers.gateways))
         yield "tree", None
         if self.transport.flood_tree != old.transport.flood_tree:
             switches |= self.switches
@@ -94,7 +95,8 @@ class Underlay:
             case "gateway", (int(dpid), str(mac)) if dpid in self.inhabited and (
                 gateway := self.routers.gateways.get(mac)
             ):
-                return routers.way_to_gateway(dpid, mac, gateway, self.transport, numbering)
+                links = switches[dpid].link_ports
+                return routers.way_to_gateway(dpid, links, mac, gateway, self.transport, numbering)
             case "route", (int(source), int(target)) if {source, target} <= self.inhabited:
                 return self._route(source, target, numbering)
         return None

@@ -6,7 +6,8 @@ from controller.discovery import frames
 from controller.rules.flows import ICMPV6, IPV6, NEIGHBOUR_ADVERTISEMENT
 from controller.rules.pipeline import Table
 from controller.rules.tags import GATEWAY_MAC
-from tests.controller.host_frames import arp_reply, arp_request, unsolicited_advertisement
+from controller.status import PacketDescription
+from tests.controller.host_frames import arp_reply, arp_request, datagram, unsolicited_advertisement
 from tests.controller.simulation import HOST_PORT, World, chain
 
 VIRTUAL_MAC = "00:00:5e:00:01:07"
@@ -94,3 +95,20 @@ def test_the_switch_holds_an_advertisement_for_anothers_address_from_any_source(
         pipeline = failover.switch("C").pipeline()
         verdict = pipeline.process(packet | {"ipv6_nd_target": target}, HOST_PORT, range(9))
         assert verdict.matched[-1].table == last_table
+
+
+@pytest.mark.parametrize(("style", "virtual_mac"), [("request", True)])
+def test_a_gateway_that_moves_with_its_mac_is_reached_before_its_old_rules_have_drained(failover):
+    def hand_over_a_packet() -> str:
+        failover.replayed.clear()
+        failover.from_host("A", datagram(failover.mac("A"), "10.0.0.1", VIRTUAL_MAC, "192.0.2.9"))
+        failover.until(lambda: failover.replayed, 0.5)
+        trace = failover.tracer().packet(PacketDescription("10.0.0.1", "192.0.2.9"))
+        assert (trace.reason, trace.chain) == (None, "web")
+        return trace.steps[-1].node
+
+    assert failover.push(chain("web", target=f"via {failover.shared}")).ok
+    assert hand_over_a_packet() == "B"
+    failover.take_over()
+    failover.until(failover.client_has_heard, 1)
+    assert hand_over_a_packet() == "C"
