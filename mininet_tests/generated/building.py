@@ -15,7 +15,7 @@ from chainloom.lab.layout import OPENFLOW_PORT
 from chainloom.lab.namespaces import CLONE_NEWNET, entered, unshare
 from chainloom.lab.sandbox import SEARCH_PATH, Sandbox
 from chainloom.lab.serving import ControllerProcess, listen_on_loopback
-from mininet_tests.generated.scenario import NARROW_MTU, Fault, ForeignFlow, Link, Machine, Scenario
+from mininet_tests.generated.scenario import NARROW_MTU, Fault, Link, Machine, Scenario
 
 _MASQUERADE = """table ip nat {
     chain out { type nat hook postrouting priority srcnat; oifname eth1 masquerade; }
@@ -80,17 +80,15 @@ class Network:
         commands = "".join(f"qdisc replace dev {port} {queue}\n" for port in ports)
         _run(self.sandbox.network, "tc", "-batch", "-", input=commands)
 
-    def add_foreign_flow(self, foreign: ForeignFlow) -> None:
-        """Add it as a user would, with ovs-ofctl's default table, priority and cookie."""
-        host = foreign.host
+    def add_foreign_flows(self, host: Machine) -> None:
+        """Route a host's packets by hand, with ovs-ofctl's default table, priority and cookie."""
         ports = {s: link.port(s) for s, link in self._scenario.ways_to(host.switch).items()}
         for switch, port in (ports | {host.switch: host.port(0)}).items():
-            action = "drop" if foreign.action == "drop" else f"output:{port}"
-            self._ofctl("add-flow", switch, f"ip,nw_dst={host.address()},actions={action}")
+            self._ofctl("add-flow", switch, f"ip,nw_dst={host.address()},actions=output:{port}")
 
-    def remove_foreign_flow(self, foreign: ForeignFlow) -> None:
+    def remove_foreign_flows(self, host: Machine) -> None:
         for switch in self._scenario.switches:
-            self._ofctl("--strict", "del-flows", switch, f"ip,nw_dst={foreign.host.address()}")
+            self._ofctl("--strict", "del-flows", switch, f"ip,nw_dst={host.address()}")
 
     def socket(self, machine: Machine, family: int, kind: int) -> socket.socket:
         """A socket of a machine, which does not block."""

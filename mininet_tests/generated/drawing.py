@@ -233,8 +233,8 @@ def _faults(random: Random, scenario: Scenario, cause: str | None) -> Iterator[F
         yield Fault(cause, BLACK_HOLE)
     if load := scenario.load:  # TCP may keep the queue short
         yield Fault("load", f"{load.mbps} Mbit/s", certain=load.flow.protocol == "udp")
-    if scenario.foreign_flow:
-        yield Fault("foreign-flow", scenario.foreign_flow.host.address())
+    if host := scenario.foreign_flow_to:
+        yield Fault("foreign-flow", host.address())
     for link in scenario.links:
         if link.mtu < scenario.mtu:
             yield Fault("mtu", f"{link.one}-{link.other}")

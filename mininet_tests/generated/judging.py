@@ -226,8 +226,7 @@ def _harm_by_load(scenario: Scenario, seen: UnderLoad | None) -> Iterator[str]:
 
 def _meets_foreign_flow(scenario: Scenario, flow: Flow) -> bool:
     """Whether its requests or its replies are for the address that the foreign flow matches."""
-    foreign, ends = scenario.foreign_flow, (flow.client, flow.server)
-    return foreign is not None and flow.version == 4 and foreign.host in ends
+    return flow.version == 4 and scenario.foreign_flow_to in (flow.client, flow.server)
 
 
 def _vnfs(scenario: Scenario, flow: Flow) -> tuple[str, ...]:

@@ -66,8 +66,8 @@ class _Trial:
         if answers := questions.ask_through_chains(network, scenario):
             evidence.with_chains = answers
             self._await_chains()  # one may be following an address
-        if scenario.foreign_flow:
-            network.add_foreign_flow(scenario.foreign_flow)
+        if scenario.foreign_flow_to:
+            network.add_foreign_flows(scenario.foreign_flow_to)
         with Observer(scenario, network) as observer:
             asyncio.run(self._send(observer))
             for flow, seen in evidence.flows.items():
@@ -116,8 +116,8 @@ class _Trial:
         """Take chains and foreign flows away, and ask what plain switches were asked."""
         scenario, network, evidence = self._scenario, self._network, self._evidence
         reported = evidence.standing  # a fault's problem may go with the chains
-        if scenario.foreign_flow:
-            network.remove_foreign_flow(scenario.foreign_flow)
+        if scenario.foreign_flow_to:
+            network.remove_foreign_flows(scenario.foreign_flow_to)
         self._client.delete([chain.name for chain in scenario.chains])
         self._await_chains()
         network.forget_paths()

@@ -152,13 +152,6 @@ class Move(NamedTuple):
     port: int
 
 
-class ForeignFlow(NamedTuple):
-    """Someone else's flow on every switch, which drops a host's packets or sends them to it."""
-
-    host: Machine
-    action: Literal["drop", "output"]
-
-
 class Fault(NamedTuple):
     """Something planted. One that is not `certain` need be reported only if it loses traffic."""
 
@@ -178,6 +171,7 @@ class Scenario:
 
     The hosts are compared with those on plain switches before the chains are pushed if
     `compared_first`, and otherwise once the chains are deleted, so that silent hosts stay unknown.
+    Someone else's flows take the packets for `foreign_flow_to` straight to that host.
     """
 
     seed: int
@@ -195,7 +189,7 @@ class Scenario:
     compared_first: bool = False
     load: Load | None = None
     move: Move | None = None
-    foreign_flow: ForeignFlow | None = None
+    foreign_flow_to: Machine | None = None
 
     @property
     def switches(self) -> list[str]:
@@ -309,6 +303,4 @@ class Scenario:
             lines.append(f"links of {load.mbps} Mbit/s are filled by {load.flow}")
         if move := self.move:
             lines.append(f"{move.address} moves from {move.old.name} to {move.new.name}")
-        if foreign := self.foreign_flow:
-            lines.append(f"a foreign flow for {foreign.host.name}: {foreign.action}")
         return "\n".join([*lines, self.served(), self.pushed()])

@@ -13,7 +13,6 @@ from mininet_tests.generated.scenario import (
     TRACKER,
     Chain,
     Flow,
-    ForeignFlow,
     Leg,
     Load,
     Machine,
@@ -110,10 +109,7 @@ def with_foreign_flow(random: Random, scenario: Scenario) -> Scenario:
     """Someone's own flow takes the packets for a server away from its chain."""
     chained = [flow for flow in scenario.flows if chain_of(scenario, flow) and flow.version == 4]
     servers = [flow.server for flow in chained if flow.server.switch]
-    if not servers:
-        return scenario
-    foreign = ForeignFlow(random.choice(servers), random.choice(["drop", "output"]))
-    return replace(scenario, foreign_flow=foreign)
+    return replace(scenario, foreign_flow_to=random.choice(servers)) if servers else scenario
 
 
 def _free_addresses(random: Random, scenario: Scenario, count: int) -> list[IPv4Interface]:

@@ -22,7 +22,6 @@ from mininet_tests.generated.scenario import (
     Chain,
     Fault,
     Flow,
-    ForeignFlow,
     Leg,
     Load,
     Machine,
@@ -226,7 +225,7 @@ def test_congestion_and_other_problems_of_links_do_not_stand_for_each_other(evid
 def test_a_foreign_flow_excuses_its_own_packets_once_a_problem_names_it(evidence, journey):
     def planted(host: Machine) -> Scenario:
         fault = Fault("foreign-flow", host.address())
-        return replace(SCENARIO, foreign_flow=ForeignFlow(host, "output"), faults=(fault,))
+        return replace(SCENARIO, foreign_flow_to=host, faults=(fault,))
 
     evidence.flows[CHAINED] = Observed(False, [journey])
     assert len(judge(planted(SERVER), evidence).missing) == 2
