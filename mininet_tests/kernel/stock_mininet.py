@@ -279,19 +279,23 @@ def test_policing_holds_tcp_to_the_declared_rate(lab, declared_mbps, port):
     free = measure_mbps(port + 100)
     push(lab, [], bandwidth_per_user=f"{declared_mbps}Mbps", police=True)
     policed = measure_mbps(port)
-    assert free > 2 * declared_mbps
+    assert free > 3 * declared_mbps
     # The meter's burst comes on top of its rate, and is a tenth of this transfer.
     assert 0.85 * declared_mbps < policed < 1.15 * declared_mbps
 
 
 def test_policing_passes_the_largest_gso_packet_at_any_rate(lab):
     segment, count = 1400, 46
-    push(lab, [], bandwidth_per_user="100kbps", police=True)
-    with lab.talk("h1", "h3", "udp", 97) as talk:
+    push(lab, [], match={"protocol": "udp"}, bandwidth_per_user="10kbps", police=True)
+    with lab.talk("h1", "h3", "udp", 97, timeout=3) as talk:
         talk.exchange()
         talk.client.setsockopt(socket.SOL_UDP, UDP_SEGMENT, segment)
         talk.client.send(bytes(segment * count))
         assert [len(talk.server.recv(65_536)) for _ in range(count)] == [segment] * count
+        talk.client.send(bytes(segment * count))  # the bucket is nearly empty now
+        with pytest.raises(TimeoutError):
+            for _ in range(count):
+                talk.server.recv(65_536)
 
 
 def test_netem_emulates_the_costs(lab):
