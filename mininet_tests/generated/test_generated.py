@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
         (31, {"gateway", "fault:offload"}, {"port"}),
         (15, {"unlinked-lans", "ipv6"}, set()),
         (34, {"moving-address"}, set()),
+        (193, {"dhcp", "nat"}, set()),
         (142, {"narrow-hop", "nat"}, set()),
     ],
 )
