@@ -105,7 +105,11 @@ class Lab:
 
     def wait_for_discovery(self) -> None:
         what = "the controller to find every switch and link"
-        wait_for(lambda: waiting.is_discovered(self.status(), self.layout), what, timeout=120)
+        try:
+            wait_for(lambda: waiting.is_discovered(self.status(), self.layout), what, timeout=120)
+        except LabError as error:
+            progress = waiting.describe_discovery(self.status(), self.layout)
+            raise LabError(f"{error}: {progress}") from None
 
     def announce_hosts(self) -> None:
         waiting.announce_hosts(self.status, self.hosts.values())

@@ -18,6 +18,19 @@ def is_discovered(status: Status, layout: Layout) -> bool:
     )
 
 
+def describe_discovery(status: Status, layout: Layout) -> str:
+    """How far the controller has got, for when a wait for it has run out."""
+    switches = sum(node.connected for node in status.nodes)
+    working = {(link.source, link.source_port) for link in status.links if link.up}
+    ends = (end for cable in layout.cables for end in cable.ends)
+    dark = [end.interface for end in ends if (end.switch.node, end.number) not in working]
+    return (
+        f"it is {'ready' if status.ready else 'not ready'}, has {switches} of "
+        f"{len(layout.switches)} switches, and has sent {status.activity.rule_changes:,} rule "
+        f"changes. Ports with no working link: {', '.join(dark) or 'none'}"
+    )
+
+
 def announce_hosts(read_status: Callable[[], Status], hosts: Collection[Host]) -> None:
     """Have each host speak up until the controller has learned it, and confirmed its rules."""
     # Each announcement is flooded, so a large network is slow to hear them all.
