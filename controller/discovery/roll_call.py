@@ -10,8 +10,10 @@ from itertools import islice
 from controller.values.network import Address, Host
 
 QUIET_SECONDS = 120.0
-_ANSWER_SECONDS = 0.4
-_TRIES = 3
+# A host's link may be full, and then delays questions by seconds and loses most of them.
+PATIENT_TRIES, PATIENT_ANSWER_SECONDS = 60, 1.0
+# Where a host is in doubt, something else is waiting for its port or its place.
+_HURRIED_TRIES, _HURRIED_ANSWER_SECONDS = 3, 0.4
 _TURNS_AT_ONCE = 16
 
 
@@ -56,11 +58,14 @@ class RollCall:
         questions: list[tuple[Host, Address]] = []
         gone = []
         for host, turn in islice(due, _TURNS_AT_ONCE):
-            if not host.addresses and host.mac not in self._doubted:
+            is_doubted = host.mac in self._doubted
+            tries = _HURRIED_TRIES if is_doubted else PATIENT_TRIES
+            seconds = _HURRIED_ANSWER_SECONDS if is_doubted else PATIENT_ANSWER_SECONDS
+            if not host.addresses and not is_doubted:
                 turn.due = now + QUIET_SECONDS
-            elif not host.addresses or turn.unanswered >= _TRIES:
+            elif not host.addresses or turn.unanswered >= tries:
                 gone.append(host.mac)
             else:  # all at once: a late switch's port is held back only so long
                 questions += ((host, address) for address in host.addresses)
-                turn.due, turn.unanswered = now + _ANSWER_SECONDS, turn.unanswered + 1
+                turn.due, turn.unanswered = now + seconds, turn.unanswered + 1
         return questions, gone

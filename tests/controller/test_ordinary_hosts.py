@@ -83,8 +83,11 @@ def test_a_host_that_relays_lldp_and_answers_makes_no_link(pair):
 
 
 def test_a_host_that_has_gone_ages_out_and_a_quiet_one_stays(pair):
-    pair.departed.add(pair.mac("A"))
-    pair.run(QUIET_SECONDS + 5)
+    pair.departed |= {pair.mac("A"), pair.mac("B")}
+    pair.run(QUIET_SECONDS + 30)
+    pair.departed.remove(pair.mac("B"))  # its link was full, and lost the questions
+    assert macs(pair) == {pair.mac("A"), pair.mac("B")}
+    pair.run(40)
     assert macs(pair) == {pair.mac("B")}
     changes = pair.status().activity.rule_changes
     pair.run(QUIET_SECONDS + 5)
