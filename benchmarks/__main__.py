@@ -10,7 +10,17 @@ import click
 
 # A suite is a module that prints its figures when run, and exits non-zero if one misses its goal.
 SUITES = ("hca", "refine", "ilp", "churn", "replanning")
-ROOT_SUITES = ("controller", "scale", "failover", "torus", "vnfs", "moves", "cluster", "lab")
+ROOT_SUITES = (
+    "controller",
+    "scale",
+    "failover",
+    "links",
+    "torus",
+    "vnfs",
+    "moves",
+    "cluster",
+    "lab",
+)
 
 
 def _processor() -> str:

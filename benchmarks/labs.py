@@ -33,6 +33,7 @@ def emulated(
     served: str | None = None,
     daemons: int | None = 1,
     datapath: Datapath | None = None,
+    shaped: bool = False,
 ) -> Iterator[Lab]:
     """A lab, not yet started. Its controller reads `served`, or else the network's own text.
 
@@ -42,7 +43,8 @@ def emulated(
     with tempfile.TemporaryDirectory() as directory:
         file = Path(directory, "network.yaml")
         file.write_text(served or network)
-        with Lab(lay_out(definitions), [file], daemons=daemons, datapath=datapath) as lab:
+        layout = lay_out(definitions, shaped=shaped)
+        with Lab(layout, [file], daemons=daemons, datapath=datapath) as lab:
             yield lab
 
 

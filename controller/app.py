@@ -79,7 +79,7 @@ class Backing(NamedTuple):
         """One machine: SQLite, its own instances, and switches with no other controller."""
         store = SqliteStore(settings.state_dir)
         switches = functools.partial(OpenFlowServer, settings)
-        return cls(store, open_runtime(settings), switches, PortWatch())
+        return cls(store, open_runtime(settings), switches, PortWatch(settings.state_dir))
 
 
 class Controller:
@@ -113,6 +113,7 @@ class Controller:
                 settings.nat_pool,
                 may_borrow=settings.may_borrow,
                 algorithm=settings.algorithm,
+                bfd=settings.bfd,
                 listened_seconds=backing.listened_seconds,
             )
         except BaseException:

@@ -1,5 +1,6 @@
 """Holds frames back in user space, for kernels without netem: the lab's links, and VNFs' waits."""
 
+import bisect
 import ctypes
 import fcntl
 import heapq
@@ -23,6 +24,7 @@ FORWARDING_NICENESS = -15
 
 _BATCH = 32
 _PAUSE_NS = 1_000_000
+_BFD_MAC = bytes.fromhex("002320000001")  # the destination that Open vSwitch gives its BFD
 _QUEUE_SECONDS = 0.05
 _SMALLEST_QUEUE_BYTES = 16_000  # TCP opens with ten segments
 # An idle core wakes late, in a virtual machine by tenths of a millisecond. So the thread stays
@@ -42,6 +44,7 @@ class DelayLine:
     The delay may change at any time. Frames in flight keep their time, and none overtakes another.
     It falls no faster than half the time that passes, or a burst would overflow the next buffer.
     With `rate_bps`, frames first queue for a wire of that speed, which is busy until `busy_until`.
+    Those of BFD skip that queue, as they do in a router.
     `age_ns` tells how long ago the source got its latest frame, which counts towards the delay.
     """
 
@@ -141,6 +144,9 @@ class DelayLines:
         line.last_came, line.last_due = now, due
         was_empty = not in_flight
         for frame in frames:
+            if line.rate_bps and frame.startswith(_BFD_MAC):
+                bisect.insort(in_flight, (due, frame), lo=min(1, len(in_flight)))
+                continue
             wait = line.queue(now, len(frame)) if line.rate_bps else 0
             if wait is not None and len(in_flight) < MAX_IN_FLIGHT:
                 in_flight.append((due + wait, frame))

@@ -216,9 +216,11 @@ _LINKS = _Table("Links", ("source", "target", "source_port"), lambda status: (
 ), [
     _Series("link_up", "1 while this direction of the link works.",
             lambda link: link.up),
+    _Series("link_congested", "1 while traffic waits or is lost in this direction's queue.",
+            lambda link: link.congested),
     _Series("link_latency_seconds", "Latency that placement uses: declared, else measured.",
             lambda link: _seconds(link.latency_ms)),
-    _Series("link_measured_latency_seconds", "Latency measured by discovery frames.",
+    _Series("link_measured_latency_seconds", "Latency of the empty link, once it is known.",
             lambda link: _seconds(link.measured_latency_ms)),
     _Series("link_capacity_bytes_per_second", "Declared bandwidth, if there is one.",
             lambda link: _bytes(link.bandwidth_bps)),

@@ -41,7 +41,7 @@ class Settings:
     own os-ken or Ryu apps, by module name or path, and their REST routes go on `apps_http`.
     Switches may also connect to those of `openflow_spare_ports` that are free. NATs `may_borrow`
     addresses where servers cannot answer the pool. With `emulate_costs`, packets wait at each
-    instance for its modelled costs.
+    instance for its modelled costs. With `bfd`, the links between local switches run BFD.
     """
 
     state_dir: Path
@@ -59,3 +59,4 @@ class Settings:
     may_borrow: bool = True
     algorithm: Literal["hca", "refine"] = "hca"
     emulate_costs: bool = False
+    bfd: bool = False

@@ -37,7 +37,11 @@ class NodeStatus:
 
 @dataclass(frozen=True, slots=True)
 class LinkStatus:
-    """One direction of a link. `latency_ms` is what placement uses."""
+    """One direction of a link. `latency_ms` is what placement uses.
+
+    `measured_latency_ms` is its delay when empty, and None until that is known. Traffic waits or
+    is lost in the queue of a `congested` link.
+    """
 
     source: str
     target: str
@@ -49,6 +53,7 @@ class LinkStatus:
     bandwidth_bps: int | None
     reserved_bps: int
     traffic: Traffic
+    congested: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,10 +150,10 @@ class Reload:
 # store: the state cannot be saved. switch: one cannot be used. rules: one refuses rules, or has no
 # number left for them. internal: a step of the controller failed, or its own check did.
 # vnf: an instance forwards nothing. chain: one loses its probes, or gets no replies. port: one is
-# set up to lose packets. host: one's frames are dropped, or miss their chain. link: a switch with
-# no controller is in the way. nat: no address can be borrowed. emulation: an instance's packets
-# cannot be made to wait. autoscale: a chain cannot grow. agent: a server's agent is lost, or two
-# have the same switch.
+# set up to lose packets. host: one's frames are dropped, or miss their chain. link: one is
+# congested or blocked, or a switch with no controller is in the way. nat: no address can be
+# borrowed. emulation: an instance's packets cannot be made to wait. autoscale: a chain cannot grow.
+# agent: a server's agent is lost, or two have the same switch.
 ProblemKind = Literal[
     "store",
     "switch",

@@ -6,7 +6,7 @@ import click
 from rich.table import Table
 
 from chainloom import output
-from chainloom.commands.serve import algorithm_option, emulate_costs_option
+from chainloom.commands.serve import algorithm_option, bfd_option, emulate_costs_option
 from chainloom.lab.command_line import allow_remote_option, lab_options, running_lab
 from chainloom.lab.emulation import Lab
 from chainloom.lab.layout import HostSpec
@@ -18,9 +18,12 @@ _HOSTS_LISTED = 20
 @click.argument("files", nargs=-1, metavar="[FILE]...", type=click.Path())
 @algorithm_option
 @emulate_costs_option
+@bfd_option
 @lab_options
 @allow_remote_option
-def command(files: tuple[str, ...], algorithm: str, emulate_costs: bool, **options: Any) -> None:
+def command(
+    files: tuple[str, ...], algorithm: str, emulate_costs: bool, bfd: bool, **options: Any
+) -> None:
     """Emulate the network in the files, run the controller on it, and give a Mininet prompt.
 
     Files are YAML or published networks, or names such as topohub:topozoo/Abilene. With none,
@@ -34,7 +37,8 @@ def command(files: tuple[str, ...], algorithm: str, emulate_costs: bool, **optio
     if not files:
         output.note("No file given, so the network is the Internet2 reconstruction.")
     files = files or ("builtin:internet2",)
-    serving = ["--algorithm", algorithm, *(["--emulate-costs"] if emulate_costs else [])]
+    flags = {"--emulate-costs": emulate_costs, "--bfd": bfd}
+    serving = ["--algorithm", algorithm, *(flag for flag, is_given in flags.items() if is_given)]
     with running_lab(files, *serving, interactive=True, **options) as lab:
         _welcome(lab, emulate_costs)
         lab.prompt()

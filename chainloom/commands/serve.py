@@ -1,5 +1,6 @@
 """`chainloom serve`: the controller and its HTTP side, in one process."""
 
+import os
 import signal
 import socket
 from contextlib import ExitStack
@@ -45,6 +46,12 @@ emulate_costs_option = click.option(
     "--emulate-costs",
     is_flag=True,
     help="Make packets wait at each VNF for its modelled context switching and upscaling.",
+)
+bfd_option = click.option(
+    "--bfd",
+    is_flag=True,
+    help="Turn on BFD in Open vSwitch for the links between local switches, so that traffic takes "
+    "a detour within 0.1 s when one goes silent.",
 )
 
 
@@ -106,6 +113,7 @@ def _nat_pool(_: click.Context, __: click.Parameter, prefixes: tuple[str, ...]) 
 )
 @algorithm_option
 @emulate_costs_option
+@bfd_option
 @click.option(
     "--framework",
     type=click.Choice(["os-ken", "ryu"]),
@@ -165,6 +173,7 @@ def command(
     host_names: tuple[str, ...],
     algorithm: Literal["hca", "refine"],
     emulate_costs: bool,
+    bfd: bool,
     framework: Literal["os-ken", "ryu"],
     apps: tuple[str, ...],
     app_http: Address,
@@ -196,6 +205,10 @@ def command(
             "--emulate-costs delays the instances that Chainloom starts, "
             "and with --runtime static it starts none"
         )
+    if bfd and not etcd and os.geteuid() != 0:
+        raise click.UsageError("--bfd changes the local Open vSwitch, which needs root")
+    if bfd and etcd and runtime == "static":
+        raise click.UsageError("with --etcd, agents set BFD, and --runtime static has no agents")
     if peer_address and not etcd:
         raise click.UsageError("--peer-address needs --etcd")
     if etcd and stop_instances:
@@ -213,6 +226,7 @@ def command(
         tls=tls,
         algorithm=algorithm,
         emulate_costs=emulate_costs,
+        bfd=bfd,
         framework=framework,
         apps=apps,
         apps_http=app_http,

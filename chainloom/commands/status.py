@@ -11,7 +11,7 @@ import click
 from chainloom import output, remote
 from chainloom.client import Client
 from chainloom.remote import decimal
-from controller.status import ClusterStatus, Status
+from controller.status import ClusterStatus, LinkStatus, Status
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -185,12 +185,18 @@ def _instances(status: Status) -> "Table":
     return output.table("Instance", "Node", ">Cores", ">Processes", ">Packets", rows=rows)
 
 
+def _link_state(link: LinkStatus) -> "Text":
+    if not link.up:
+        return output.styled("down", "red")
+    return output.styled("congested", "yellow") if link.congested else output.styled("up", "green")
+
+
 def _links(status: Status) -> "Table":
     rows = (
         (
             f"{link.source}:{_port(link.source_port)}",
             f"{link.target}:{_port(link.target_port)}",
-            output.styled("up", "green") if link.up else output.styled("down", "red"),
+            _link_state(link),
             decimal(link.latency_ms),
             decimal(link.measured_latency_ms),
             decimal(link.reserved_bps / 1e6),

@@ -73,7 +73,7 @@ class Agent:
         self._own = self._files.read()
         self._peer = Peer(host, listener.getsockname()[1], secrets.token_hex(16))
         self._peers = PeerServer(listener, self._peer.key)
-        self._switch, self._ports = OpenVSwitch(), PortWatch(Tunnels())
+        self._switch, self._ports = OpenVSwitch(), PortWatch(settings.state_dir, Tunnels())
         self._running: tuple[NetnsRuntime, Supervisor] | None = None
         self._task: _Task | None = None
         self._heard: InstancesReported | None = None
@@ -175,6 +175,7 @@ class Agent:
         runtime, supervisor = self._running
         runtime.expect_mtu(orders.host_mtu)
         self._ports.far_host_mtu = orders.host_mtu
+        self._ports.want_bfd(orders.bfd_links)
         return supervisor
 
     def _publish(self, presence: Item | None, lease: int) -> None:

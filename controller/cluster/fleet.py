@@ -8,7 +8,7 @@ report says is carried forward through them, and a new leader finds all that it 
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -24,6 +24,7 @@ from controller.control.threads import Worker
 from controller.settings import Settings
 from controller.store.tables import cause_of
 from controller.values.instances import Agent, Connection, InstanceId, InstanceSpec, Peer
+from controller.values.network import BfdLink
 from controller.vnf.mirroring import far
 from controller.vnf.names import is_instance_port
 from controller.vnf.runtime import Progress, Runtime, Specs
@@ -94,6 +95,7 @@ class Fleet(Runtime):
         self._seen: Mapping[str, Item] = {}
         self._servers: dict[str, _Server] = {}
         self._hosts: Mapping[InstanceId, _Server] = {}
+        self._bfd_links: Collection[BfdLink] = ()
 
     def reconcile(self, specs: Specs, wake: Callable[[], None], *, poll: bool) -> Progress:
         self._wake = wake
@@ -114,8 +116,14 @@ class Fleet(Runtime):
             host_mtu=max((server.report.host_mtu for server in servers), default=0),
         )
         agents = tuple(_describe(server, owners) for server in servers)
+        bfd_links = self._bfd_links_by_server(owners)
+
+        def orders_for(name: str) -> Orders:
+            own = {"specs": tuple(shares[name]), "bfd_links": tuple(bfd_links[name])}
+            return common.model_copy(update=own)
+
         parts = [
-            self._direct(server, common.model_copy(update={"specs": tuple(shares[server.name])}))
+            self._direct(server, orders_for(server.name))
             for server, agent in zip(servers, agents, strict=True)
             # It may be a lost agent under a new name, and empty orders would stop its instances.
             if server.ordered or agent.dpids or not agent.shadowed
@@ -130,6 +138,9 @@ class Fleet(Runtime):
         self._take_news()
         owners = self._owners()
         return tuple(_describe(server, owners) for server in self._servers.values())
+
+    def want_bfd(self, links: Collection[BfdLink]) -> None:
+        self._bfd_links = links
 
     def broken(self) -> Mapping[InstanceId, str]:
         """The agents mend their own."""
@@ -183,6 +194,22 @@ class Fleet(Runtime):
 
         claims = [(dpid, each) for each in self._servers.values() for dpid in each.report.dpids]
         return dict(sorted(claims, key=rank))
+
+    def _bfd_links_by_server(self, owners: Mapping[int, _Server]) -> dict[str, list[BfdLink]]:
+        """A link gets BFD only while agents can set both its ends, and then keeps it."""
+        ordered = {
+            (name, link.ends)
+            for name, server in self._servers.items()
+            for link in (server.orders.bfd_links if server.orders else ())
+        }
+        links: dict[str, list[BfdLink]] = defaultdict(list)
+        for link in self._bfd_links:
+            servers = [owners[end.dpid] for end in link.ends if end.dpid in owners]
+            able = [each for each in servers if each.present or (each.name, link.ends) in ordered]
+            if len(able) == len(link.ends):
+                for name in {server.name for server in able}:
+                    links[name].append(link)
+        return links
 
     def _with_peers(self, spec: InstanceSpec) -> InstanceSpec:
         hosts, own = self._hosts, self._hosts[spec.id]

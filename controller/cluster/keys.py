@@ -32,6 +32,7 @@ from controller.values.instances import (
     PortFault,
     refuse_scopes,
 )
+from controller.values.network import BfdLink
 from controller.vnf.ovs import LARGEST_MTU
 from controller.vnf.runtime import Progress
 
@@ -62,12 +63,16 @@ class Leader(Message, frozen=True):
 
 
 class Orders(Message, frozen=True):
-    """What an agent is to run. `host_mtu` is the largest of the hosts on all servers."""
+    """What an agent is to run. `host_mtu` is the largest of the hosts on all servers.
+
+    `bfd_links` are those with an end on the agent's server that are to run BFD.
+    """
 
     specs: tuple[InstanceSpec, ...] = ()
     nat_pool: NatPool = NatPool()
     emulate_costs: bool = False
     host_mtu: Mtu = 0
+    bfd_links: tuple[BfdLink, ...] = ()
 
     @model_validator(mode="after")
     def _has_plain_addresses(self) -> Self:

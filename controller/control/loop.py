@@ -40,7 +40,7 @@ from controller.telemetry.probes import Prober
 from controller.telemetry.reporting import is_in_force
 from controller.telemetry.tally import Tally
 from controller.values.instances import InstancesReported
-from controller.values.network import Address, End, FrameReceived
+from controller.values.network import Address, BfdLink, End, FrameReceived
 from controller.vnf.inventory import InstanceHost, Inventory, specs_of
 from placement.definitions import Definitions
 
@@ -73,6 +73,7 @@ class Loop:
 
     It has no thread and no socket of its own, so tests can drive it step by step. With None for
     `files`, what was stored of them stays in force. A standby has `listened_seconds` for switches.
+    With `bfd`, the links that are found get BFD.
     """
 
     def __init__(
@@ -83,10 +84,13 @@ class Loop:
         *,
         may_borrow: bool = True,
         algorithm: str = "hca",
+        bfd: bool = False,
         listened_seconds: float = 0.0,
     ) -> None:
         stored, now = environment.store.load(), environment.clock()
         self._wake, self._clock = environment.wake, environment.clock
+        self._instances, self._bfd = environment.instances, bfd
+        self._bfd_links: list[BfdLink] | None = None
         self._connected_by = now + max(_DEAD_SERVER_SECONDS, RESTART_SECONDS - listened_seconds)
         self.topology = topology = Topology()
         if "topology" in stored.notes:
@@ -142,6 +146,7 @@ class Loop:
             self._tally,
         )
         self.shed = 0
+        self._update_bfd(now)
         self._errors: dict[str, tuple[str, float]] = {}
         self._tick_at = self._sweep_at = self._seek_at = self._holding_since = 0.0
         self._publish(now)
@@ -188,6 +193,8 @@ class Loop:
             case events.Counters():
                 self._record(event)
                 self._autoscaler.read(event.dpid, self._accounts.totals, now)
+            case events.ArrivalsCounted(dpid, number, arrived_bytes, time):
+                topology.links.count(End(dpid, number), arrived_bytes, time)
             case InstancesReported():
                 if event.waits != self.installation.inventory.waits:
                     self.prober.outdate()
@@ -328,6 +335,7 @@ class Loop:
             self._sweep_at = now + _SWEEP_SECONDS
             convergence.expire_faults(now)
             self.installation.sweep(convergence.instance_faults.causes, now)
+            self._update_bfd(now)
             self._solver.check(convergence.deployment, now)
             self._autoscaler.advance(convergence.deployment, self.requests.submit, now)
             self._errors = {step: error for step, error in self._errors.items() if error[1] > now}
@@ -336,15 +344,25 @@ class Loop:
             self.explorer.seek("chains", convergence.deployment.unknown_hosts)
         self._send(self.explorer.take_frames(now))
 
+    def _update_bfd(self, now: float) -> None:
+        links = self.topology.links.for_bfd(now) if self._bfd else []
+        if links != self._bfd_links:
+            self._bfd_links = links
+            self._instances.want_bfd(links)
+
     def _discover(self, now: float) -> None:
         self._poller.tick(len(self.convergence.deployment.chains), self._autoscaler.watched, now)
         reconciler = self.installation.reconciler
         sessions, channel = reconciler.sessions, reconciler.channel
         self._admission.tick(channel, self.topology.is_usable, now)
         programmed = {d for d in self._poller.responsive(now) if sessions[d].tables.flow_count}
+        links = self.explorer.links
         for end in self.explorer.tick(now, programmed):
             # One by one: each frame carries the time at which it left.
-            self._send([(end, data) for data in self.explorer.links.probes(end, self._clock())])
+            self._send([(end, data) for data in links.probes(end, self._clock())])
+        for end in links.ports_to_count():
+            if switch := channel(end.dpid):
+                switch.count_arrivals(end.port)
 
     def _record(self, counters: events.Counters) -> None:
         inventory = self.installation.inventory

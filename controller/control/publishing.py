@@ -13,7 +13,8 @@ from controller.openflow.admission import Admission
 from controller.rules.numbering import ExhaustedError
 from controller.rules.tags import NatPool
 from controller.status import Activity, ProblemStatus
-from controller.telemetry import problems
+from controller.telemetry import foreign_flows, problems
+from controller.telemetry.congestion import CongestedLinks
 from controller.telemetry.counters import TrafficTotals
 from controller.telemetry.evidence import Examiner
 from controller.telemetry.probes import Measurement
@@ -42,6 +43,7 @@ class Publisher:
         self._installation, self._saver, self._tally = installation, saver, tally
         self._admission = admission
         self._log, self._examiner = problems.ProblemLog(), Examiner()
+        self._congested = CongestedLinks()
         self._wiring = -1, 0.0, Wiring((), {})
 
     def publish(
@@ -86,7 +88,8 @@ class Publisher:
             installation.inventory.agents,
         )
         proven = self._examiner.examine(snapshot, now)
-        if present := self._log.note((*self._problems(errors), *proven, *found)):
+        congested = self._congested.problems(snapshot)
+        if present := self._log.note((*self._problems(errors), *proven, *congested, *found)):
             snapshot = replace(snapshot, problems=present)
         if self._tally.count_admissions(snapshot.unconfirmed, lambda n: is_in_force(snapshot, n)):
             return replace(snapshot, activity=self._activity(ignored))
@@ -114,9 +117,10 @@ class Publisher:
         if version != topology.version or now >= expires_at:
             links = (
                 LinkState(
-                    SeenLink(d.source, d.target, d.latency_ns),
+                    SeenLink(d.source, d.target, d.latency.planned_ns),
                     topology.links.works(d),
-                    d.measured_ns,
+                    d.latency.measured_ns,
+                    d.load.congestion if d.up else None,
                 )
                 for _, d in sorted(topology.links.leaving.items())
             )
@@ -163,6 +167,9 @@ class Publisher:
         for dpid, session in installation.reconciler.sessions.items():
             if session.complaint and session.tables.wanted_count:
                 yield problems.refuses_rules(name(dpid), session.complaint)
+            if session.foreign_flows and session.channel:
+                bridge = self._topology.switches[dpid].name
+                yield foreign_flows.problem(name(dpid), bridge, session.foreign_flows)
         for (kind, _), error in installation.compiler.failures.items():
             if not isinstance(error, ExhaustedError):
                 yield problems.internal("compiling", repr(error))

@@ -10,6 +10,7 @@ from typing import ParamSpec, TypeVar
 
 from controller.control.loop import TICK_SECONDS, Event, Loop
 from controller.discovery.frames import eth_type
+from controller.openflow.events import ArrivalsCounted, Counters
 from controller.rules.flows import LLDP
 from controller.service import UnavailableError
 from controller.values.network import FrameReceived
@@ -27,7 +28,8 @@ class LoopThread:
 
     def __init__(self) -> None:
         self.stopping = threading.Event()
-        self._inbox: queue.SimpleQueue[Event | Callable[[], None] | None] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[Event | Callable[[], None]] = queue.SimpleQueue()
+        self._woken = threading.Event()
         self._thread: threading.Thread | None = None
         self._stepped_at = time.monotonic()
         self._shed = 0
@@ -55,21 +57,29 @@ class LoopThread:
 
     def wake(self) -> None:
         """Have the loop take a step soon."""
-        self._inbox.put(None)
+        self._woken.set()
 
     def post(self, event: Event) -> None:
-        """Hand the loop an event. Frames are shed if it is far behind."""
+        """Hand the loop an event. Frames are shed if it is far behind.
+
+        Answers to routine polling wait for the next tick, since a step for each would keep the
+        loop of a large network busy.
+        """
+        is_routine = isinstance(event, Counters | ArrivalsCounted)
         if isinstance(event, FrameReceived):
-            room = _MOST_LLDP if eth_type(event.data) == LLDP else _MOST_FRAMES
-            if self._inbox.qsize() > room:
+            is_routine = eth_type(event.data) == LLDP
+            if self._inbox.qsize() > (_MOST_LLDP if is_routine else _MOST_FRAMES):
                 self._shed += 1
                 return
         self._inbox.put(event)
+        if not is_routine:
+            self.wake()
 
     def call(self, function: Callable[[], T]) -> T:
         """Run a quick function on the loop's thread, once earlier events have been handled."""
         result: Future[T] = Future()
         self._inbox.put(partial(_fulfil, result, function))
+        self.wake()
         return self.wait_for(result)
 
     def wait_for(self, result: Future[T]) -> T:
@@ -81,15 +91,12 @@ class LoopThread:
 
     def _run(self, loop: Loop) -> None:
         while not self.stopping.is_set():
-            try:
-                batch = [self._inbox.get(timeout=TICK_SECONDS)]
-            except queue.Empty:
-                batch = []
-            batch += [self._inbox.get() for _ in range(self._inbox.qsize())]
-            for item in batch:
+            self._woken.wait(TICK_SECONDS)
+            self._woken.clear()
+            for item in [self._inbox.get() for _ in range(self._inbox.qsize())]:
                 if callable(item):
                     item()
-                elif item is not None:
+                else:
                     loop.handle(item)
             loop.shed = self._shed
             loop.step()

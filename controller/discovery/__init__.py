@@ -2,7 +2,9 @@
 
 topology     `Topology`: all that is known, changed only by the control loop
 switches     whether a switch is connected, away, lost or set aside
-links        which links work, and how long they take
+links        which links work
+link_latency a link's delay when it is empty
+link_load    whether load is why a link's probes are late or lost
 hosts        where hosts are, and their addresses
 lans         which switches are linked, and so hear the same broadcasts
 multihoming  which of a machine's interfaces has an address

@@ -1,80 +1,80 @@
 """Links, as LLDP shows them: which work, and how long they take."""
 
-import statistics
-from collections import deque
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from controller.backoff import Backoff
-from controller.values.network import End
+from controller.discovery.link_latency import LinkLatency, Sample
+from controller.discovery.link_load import LinkLoad
+from controller.values.network import BfdLink, End
 
 MISSES_ALLOWED = 3
-SAMPLES = 8
-_AGREEING_SAMPLES, _AGREEMENT_RATIO = 3, 1.25
-_RESOLUTION_NS = 100_000
-_NEGLIGIBLE_NS = 1_000_000
-_SMALLEST_CHANGE_NS = 2_000_000
-_SMALLEST_CHANGE_RATIO = 0.25
 _FIRST_HOLD_SECONDS = 0.5
 _CALM_SECONDS = 60.0
-
-
-class Sample(NamedTuple):
-    """One measurement of a link. A difference within `noise_ns` may be the control channel's.
-
-    One that was `disturbed` by rules being installed shows only that the link is no slower.
-    """
-
-    latency_ns: int
-    noise_ns: int
-    disturbed: bool = False
+_NEW_SECONDS = 3.0
+_FULL_SECONDS = 30.0
 
 
 @dataclass(slots=True)
 class Direction:
-    """One direction of a link. `latency_ns` is the figure to plan with, and rarely changes."""
+    """One direction of a link.
+
+    `misses` counts the probes since the link last showed a sign of life. `wait_ns` is how long the
+    latest probe waited, or None until it arrives. That probe `is_overdue` once the next has left.
+    """
 
     source: End
     target: End
-    latency_ns: int
+    latency: LinkLatency
     up: bool = True
     bridged: bool = False  # through a switch that is not ours
-    # A remembered figure is trusted; a new link's first samples may still improve on theirs.
-    provisional: bool = False
-    samples: deque[int] = field(default_factory=lambda: deque(maxlen=SAMPLES))
+    load: LinkLoad = field(default_factory=LinkLoad)
     misses: int = 0
+    wait_ns: int | None = 0
+    is_overdue: bool = False
     hold: Backoff = field(default_factory=lambda: Backoff(_FIRST_HOLD_SECONDS, _CALM_SECONDS))
+    new_until: float = 0.0
+    congested_at: float = -math.inf
     changed_at: float = 0.0
     heard_again_at: float | None = None
 
     @property
-    def measured_ns(self) -> int | None:
-        """Queues and a busy controller only ever add, so the least sample is the best."""
-        return min(self.samples, default=None)
+    def is_watched(self) -> bool:
+        """Whether probes are late or lost, so that the link's counter has to tell why."""
+        return self.up and (self.is_overdue or self.load.is_troubled or self.latency.seems_slower)
 
-    def measure(self, sample: Sample) -> bool:
-        """Take a sample; True if the figure to plan with changed."""
-        latency_ns = max(0, round(sample.latency_ns / _RESOLUTION_NS) * _RESOLUTION_NS)
-        if sample.disturbed and latency_ns >= self.latency_ns:
-            return False
-        self.samples.append(latency_ns)
-        least, planned = min(self.samples), self.latency_ns
-        change = max(_SMALLEST_CHANGE_NS, planned * _SMALLEST_CHANGE_RATIO)
-        if self.provisional:
-            self.provisional = len(self.samples) < SAMPLES
-            # While switches are busy starting, a first sample may be nothing but their queue.
-            latest = list(self.samples)[-_AGREEING_SAMPLES:]
-            agree = len(latest) == _AGREEING_SAMPLES and max(latest) <= least * _AGREEMENT_RATIO
-            trusted = least < planned or least > sample.noise_ns or agree
-            if trusted and (len(self.samples) == 1 or abs(least - planned) >= _NEGLIGIBLE_NS):
-                self.latency_ns = least
-        elif len(self.samples) == SAMPLES:
-            # Noise only ever adds, so it cannot be why a link looks quicker.
-            quicker = statistics.median(self.samples) < planned - change
-            if quicker or least > planned + max(change, sample.noise_ns):
-                self.latency_ns = least
-        return self.latency_ns != planned
+    def is_new(self, now: float) -> bool:
+        """Whether the link was found a moment ago, and is being measured for the first time."""
+        return now < self.new_until and self.up and not self.latency.has_enough_samples
+
+    def measure(self, sample: Sample, now: float) -> bool:
+        """Take a probe that has arrived. True if the latency to plan with changed."""
+        # A busy machine must not hide the queue of a link that is known to be full.
+        timed = sample._replace(noise_ns=0, disturbed=False) if self.load.is_still_full else sample
+        self.wait_ns, self.is_overdue = self.latency.wait_ns(timed), False
+        # A new link has a queue only if its later probes waited longer than its first.
+        may_have_queued = self.wait_ns > 0 if self.is_new(now) else self.load.may_be_full
+        return self.latency.measure(sample, may_have_queued=may_have_queued)
+
+    def expect(self, now: float) -> bool:
+        """Count a probe that is leaving. True if that takes the link down.
+
+        Misses count, and not time, so that a busy controller loses no link.
+        """
+        self.load.note_probe(self.wait_ns if self.up else 0)
+        if self.load.congestion:
+            self.congested_at = now
+        self.wait_ns, self.is_overdue = None, self.wait_ns is None
+        if not self.is_watched:
+            self.load.forget_counts()
+        self.misses += 1
+        return self.misses > MISSES_ALLOWED + 1 and self.fail(now)
+
+    def count(self, arrived_bytes: int, now: float) -> None:
+        """Take a reading of the link's counter. A full link loses probes, but carries traffic."""
+        if self.load.note_count(arrived_bytes, now):
+            self.misses = 0
 
     def fail(self, now: float) -> bool:
         """True if it was up. Each failure soon after the last doubles the wait before reuse."""
@@ -119,20 +119,24 @@ class Links:
         direction = self.leaving.get(source)
         if direction is not None and direction.target == target:
             changed, direction.bridged = direction.bridged != bridged, bridged
-            return changed | direction.hear(now) | direction.measure(sample)
+            return changed | direction.hear(now) | direction.measure(sample, now)
         for end, far in ((source, target), (target, source)):
             if any(far not in (known.source, known.target) for known in self._at(end)):
                 self.forget(end)  # the cable was moved
-        direction = Direction(source, target, 0, bridged=bridged, provisional=True, changed_at=now)
-        direction.measure(sample)
+        direction = Direction(source, target, LinkLatency(), bridged=bridged, changed_at=now)
+        direction.new_until = now + _NEW_SECONDS
+        direction.measure(sample, now)
         self.add(direction)
         return True
 
-    def expect(self, source: End, now: float) -> bool:
-        """Count a probe that should arrive. Misses, not time: a busy controller loses no link."""
-        direction = self.leaving[source]
-        direction.misses += 1
-        return direction.misses > MISSES_ALLOWED + 1 and direction.fail(now)
+    def count(self, end: End, arrived_bytes: int, now: float) -> None:
+        """Take a reading of the bytes that have arrived at a port, if a link still ends there."""
+        if direction := self._arriving.get(end):
+            direction.count(arrived_bytes, now)
+
+    def any_new(self, now: float) -> bool:
+        """Whether some link is being measured for the first time."""
+        return any(direction.is_new(now) for direction in self.leaving.values())
 
     def is_dark(self, end: End) -> bool:
         """Whether a link ends here that works in neither direction."""
@@ -158,6 +162,16 @@ class Links:
     def working(self) -> Iterator[Direction]:
         """The directions of the links that work both ways."""
         return filter(self.works, self.leaving.values())
+
+    def for_bfd(self, now: float) -> list[BfdLink]:
+        """The links that BFD can watch, working or not. Each is listed once."""
+        links = []
+        for source, there in sorted(self.leaving.items()):
+            back = self.leaving.get(there.target)
+            if back and source < there.target and not there.bridged:
+                was_full = now < max(there.congested_at, back.congested_at) + _FULL_SECONDS
+                links.append(BfdLink((source, there.target), was_full))
+        return links
 
     def _at(self, end: End) -> list[Direction]:
         return [d for d in (self.leaving.get(end), self._arriving.get(end)) if d is not None]

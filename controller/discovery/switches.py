@@ -1,5 +1,6 @@
 """One switch's standing with the controller: connected, away, lost or set aside."""
 
+from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -12,6 +13,7 @@ READ_BACK_SECONDS = 10.0
 FORGET_SECONDS = 600.0
 STEADY_SECONDS = 5.0
 _BRIEF_CONNECTIONS = 3
+_REMOVED_PORTS = 16
 _CALM_SECONDS = 120.0
 
 
@@ -20,13 +22,15 @@ class KnownSwitch:
     """A switch that has been seen. `deadline` is when its present `presence` runs out.
 
     One that is set aside has a `complaint`. It is dead until it connects, and then on probation.
-    A port that is neither in `edge_ports` nor on a link is still being probed.
+    A port that is neither in `edge_ports` nor on a link is still being probed. `removed_ports`
+    are the last that it had, by which to know it once all are gone, as when Mininet stops.
     """
 
     name: str
     max_meter: int
     ports: dict[int, Port] = field(default_factory=dict)
     edge_ports: set[int] = field(default_factory=set)
+    removed_ports: deque[Port] = field(default_factory=lambda: deque(maxlen=_REMOVED_PORTS))
     presence: Literal["connected", "away", "dead", "probation"] = "connected"
     deadline: float = 0.0
     complaint: str | None = None

@@ -6,6 +6,7 @@ from ipaddress import ip_address
 from typing import Any
 
 from controller.discovery.hosts import Hosts
+from controller.discovery.link_latency import LinkLatency
 from controller.discovery.links import Direction, Links
 from controller.discovery.switches import FORGET_SECONDS, READ_BACK_SECONDS, KnownSwitch
 from controller.discovery.view import SeenLink, SeenSwitch, TopologySnapshot
@@ -47,7 +48,10 @@ class Topology:
 
     @property
     def growing(self) -> bool:
-        """Whether a new switch came so lately that more of the network may follow."""
+        """Whether a new switch came so lately that more of the network may follow.
+
+        It also lasts until the new links have been measured.
+        """
         return self._growing_until is not None
 
     def is_usable(self, dpid: int) -> bool:
@@ -77,7 +81,7 @@ class Topology:
                 for dpid, s in sorted(self.switches.items())
             }
             working = list(self.links.working())
-            links = sorted(SeenLink(d.source, d.target, d.latency_ns) for d in working)
+            links = sorted(SeenLink(d.source, d.target, d.latency.planned_ns) for d in working)
             bridged = frozenset(d.source for d in working if d.bridged)
             hosts = sorted(self.hosts.by_mac.values(), key=lambda host: host.mac)
             fresh = TopologySnapshot(
@@ -124,7 +128,7 @@ class Topology:
         self.stop_expecting(dpid)
         present = {port.number: port for port in ports}
         known = self.switches.get(dpid)
-        macs = _macs(known.ports.values()) if known else None
+        macs = _macs([*known.ports.values(), *known.removed_ports]) if known else None
         if macs and macs.isdisjoint(_macs(present.values())):
             self._replace(dpid)
         if dpid not in self.switches:
@@ -177,7 +181,10 @@ class Topology:
     def remove_port(self, end: End, now: float) -> None:
         """Forget a port and its hosts, and take its link down."""
         self._vacate(end, now)
-        self.note(self.switches[end.dpid].ports.pop(end.port, None) is not None)
+        switch = self.switches[end.dpid]
+        if port := switch.ports.pop(end.port, None):
+            switch.removed_ports.append(port)
+            self.note()
 
     def unset_edge(self, end: End) -> None:
         """Stop taking a port for one where hosts may be."""
@@ -190,7 +197,8 @@ class Topology:
         """Act on every deadline that has passed."""
         if not self.awaiting_switches:
             self._replaced.clear()
-        if self._growing_until is not None and now >= self._growing_until:
+        has_grown = self._growing_until is not None and now >= self._growing_until
+        if has_grown and not self.links.any_new(now):
             self._growing_until = None
             self.note()
         for dpid in [dpid for dpid, until in self._reading_until.items() if now >= until]:
@@ -233,7 +241,8 @@ class Topology:
                 if 0 < s.max_meter < MAX_METER
             ],
             "links": [
-                [d.source, d.target, d.latency_ns, d.up] for d in self.links.leaving.values()
+                [d.source, d.target, d.latency.planned_ns, d.up]
+                for d in self.links.leaving.values()
             ],
             "hosts": [[*h[:3], list(map(str, h.addresses))] for h in self.hosts.by_mac.values()],
             "bridged": [d.source for d in self.links.leaving.values() if d.bridged],
@@ -257,7 +266,8 @@ class Topology:
             switch.presence = "dead" if dead else "away"
             switch.deadline = now + (FORGET_SECONDS if dead else RESTART_SECONDS)
         for source, target, latency_ns, up in dumped["links"]:
-            self.links.add(Direction(End(*source), End(*target), latency_ns, up, changed_at=now))
+            latency = LinkLatency(latency_ns)
+            self.links.add(Direction(End(*source), End(*target), latency, up, changed_at=now))
         for mac, dpid, port, addresses in dumped["hosts"]:
             self.hosts.add(Host(mac, dpid, port, tuple(map(ip_address, addresses))))
         for source in dumped.get("bridged", ()):

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from controller.openflow.codec import Codec, Message
 from controller.openflow.events import (
+    ArrivalsCounted,
     Counters,
     Event,
     Modification,
@@ -20,7 +21,7 @@ from controller.openflow.events import (
 from controller.openflow.packing import barrier, packet_out, with_xid
 from controller.openflow.unpacking import FlowReader
 from controller.rules.flows import TABLE, Actions, Flow, Rule, output
-from controller.rules.pipeline import COUNTED_COOKIE, COUNTED_MASK, OWNER_COOKIE, OWNER_MASK
+from controller.rules.pipeline import COUNTED_COOKIE, COUNTED_MASK, OWNER_COOKIE, OWNER_MASK, Table
 from controller.status import Traffic
 from controller.values.network import MAX_METER
 
@@ -180,6 +181,22 @@ class Connection:
         ]
         self._ask(requests, take, lambda: self.report(Counters(self.dpid, flows, ports, received)))
 
+    def count_arrivals(self, port: int) -> None:
+        """Ask how much traffic a link has brought to a port. It comes as `ArrivalsCounted`.
+
+        The port's own counter would not do: it also counts frames that never reach our rules.
+        """
+        codec = self._codec
+
+        def take(_: int, reply: Message) -> None:
+            for entry in _body(reply):
+                if codec.read_flow(self.dpid, entry).goto == Table.TRANSIT:
+                    arrived = entry.packets_and_bytes[1]
+                    self.report(ArrivalsCounted(self.dpid, port, arrived, time.monotonic()))
+
+        request = self._flow_request("OFPFlowStatsRequest", OWNER_COOKIE, OWNER_MASK, in_port=port)
+        self._ask([request], take, lambda: None)
+
     def echo(self) -> Future[float]:
         """The round trip of the channel, in seconds."""
         xid = self._reserve(1)
@@ -272,10 +289,10 @@ class Connection:
             self._exchanges.remove(exchange)
         return exchange.future
 
-    def _flow_request(self, kind: str, cookie: int, mask: int) -> bytes:
+    def _flow_request(self, kind: str, cookie: int, mask: int, **match: int) -> bytes:
         codec, ofp = self._codec, self._codec.ofp
         anywhere = (0, ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY)
-        return codec.pack(kind, *anywhere, cookie, mask, codec.parser.OFPMatch())
+        return codec.pack(kind, *anywhere, cookie, mask, codec.parser.OFPMatch(**match))
 
     def _rule_requests(self) -> list[bytes]:
         kinds = ("Flow", "GroupDesc", "MeterConfig")

@@ -39,6 +39,9 @@ class Channel(Protocol):
     def read_counters(self) -> None:
         """They come as an event, so that they keep their order with `FlowRemoved`."""
 
+    def count_arrivals(self, port: int) -> None:
+        """Ask how much traffic a link has brought to a port. It comes as `ArrivalsCounted`."""
+
     def echo(self) -> Future[float]:
         """The round trip of the channel, in seconds."""
 
@@ -115,6 +118,16 @@ class Counters:
     received: dict[int, int]
 
 
+@dataclass(frozen=True, slots=True)
+class ArrivalsCounted:
+    """The bytes that have entered our tables from the link at a port, LLDP aside."""
+
+    dpid: int
+    port: int
+    bytes: int
+    time: float
+
+
 Event = (
     SwitchReturning
     | SwitchConnected
@@ -124,6 +137,7 @@ Event = (
     | FrameReceived
     | FlowRemoved
     | Counters
+    | ArrivalsCounted
 )
 
 

@@ -9,7 +9,7 @@ Each part goes through these stages by itself, and waits only for the switches t
 What the old version used is removed by `sweep`, once its packets have drained.
 """
 
-from collections.abc import Callable, Container, Iterable, Iterator, KeysView, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, KeysView, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -115,7 +115,7 @@ class Reconciler:
         )
 
     def attach(
-        self, channel: Channel, rules: Iterable[Rule], now: float, max_meter: int = MAX_METER
+        self, channel: Channel, rules: Collection[Rule], now: float, max_meter: int = MAX_METER
     ) -> None:
         """Take a switch that has connected, with its rules and its highest meter id."""
         session = self._session(channel.dpid)
@@ -143,7 +143,7 @@ class Reconciler:
                 elif session.tables.flow_count or session.busy:
                     self.observe(dpid, (), now)
 
-    def observe(self, dpid: int, rules: Iterable[Rule], now: float) -> None:
+    def observe(self, dpid: int, rules: Collection[Rule], now: float) -> None:
         """Take a switch's word for what it holds. What depends on it is rolled out again."""
         if self.sessions[dpid].reset(rules, now):
             self._update += 1

@@ -2,15 +2,15 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
 from controller.openflow.events import Channel
 from controller.openflow.tables import Batch, Lag, Tables
-from controller.rules.flows import Rule
-from controller.rules.pipeline import is_ours
+from controller.rules.flows import Flow, Rule
+from controller.rules.pipeline import is_ours, shadows_ours
 from controller.values.network import MAX_METER
 
 log = logging.getLogger(__name__)
@@ -44,6 +44,7 @@ class Session:
         self.max_meter = MAX_METER
         self.revision = 0
         self.complaint: str | None = None  # the reason of a refusal that still stands
+        self.foreign_flows: list[Flow] = []  # as last read back, the highest priority first
         self._totals, self._wake = totals, wake
         self._batch: Batch = {}
         self._answer: Future[Any] | None = None
@@ -90,9 +91,15 @@ class Session:
             self.channel.close()
         self.channel = None
 
-    def reset(self, rules: Iterable[Rule], now: float) -> bool:
+    def note_foreign(self, rules: Iterable[Rule]) -> None:
+        """Keep the flows of a read-back that shadow ours."""
+        flows = (rule for rule in rules if isinstance(rule, Flow) and shadows_ours(rule))
+        self.foreign_flows = sorted(flows, key=lambda flow: (-flow.priority, repr(flow)))
+
+    def reset(self, rules: Collection[Rule], now: float) -> bool:
         """Take the switch's word for what it holds. True if it lacks something."""
         self._end_exchange()
+        self.note_foreign(rules)
         return self.tables.reset(_ours(rules, self.max_meter), now)
 
     def differs(self, rules: Iterable[Rule]) -> bool:

@@ -3,7 +3,7 @@
 import hashlib
 from enum import IntEnum
 
-from controller.rules.flows import Actions, Fields, Flow, Meter, Rule
+from controller.rules.flows import ARP, IPV4, IPV6, LLDP, Actions, Fields, Flow, Meter, Rule
 from controller.values.network import MAX_METER
 
 
@@ -92,6 +92,19 @@ def is_ours(rule: Rule, max_meter: int = MAX_METER) -> bool:
     if isinstance(rule, Flow):
         return rule.cookie & OWNER_MASK == OWNER_COOKIE
     return rule.id in (meter_ids(max_meter) if isinstance(rule, Meter) else GROUP_IDS)
+
+
+def shadows_ours(flow: Flow) -> bool:
+    """Whether a flow is another owner's, and can lead packets past their chains, or hide a link.
+
+    Each of our tables has a rule for every packet, so any other flow there takes some from ours.
+    Dropping hosts' traffic is allowed, since no packet gets past a chain by it.
+    """
+    if is_ours(flow) or flow.table > max(Table):
+        return False
+    eth_type = dict(flow.match).get("eth_type")
+    only_drops = not flow.actions and flow.goto is None
+    return eth_type == LLDP or (eth_type in (None, IPV4, IPV6, ARP) and not only_drops)
 
 
 def stable_hash(text: str) -> int:

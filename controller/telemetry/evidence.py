@@ -12,6 +12,7 @@ from controller.planning.deployment import Deployment
 from controller.rules.flows import TCP
 from controller.status import ProblemStatus
 from controller.telemetry import problems
+from controller.telemetry.congestion import crosses_congestion
 from controller.telemetry.counters import NO_CHAIN_TRAFFIC, NO_READING
 from controller.telemetry.reporting import is_in_force
 from controller.telemetry.snapshot import Snapshot
@@ -191,6 +192,8 @@ class Examiner:
                 dropping = dropping or instance
         if dropping:
             return None, problems.may_drop_probes(case.name, dropping)
+        if crosses_congestion(self._snapshot, case.placed):
+            return None, None  # the link's own problem names the cause
         links = max(map(len, case.placed.embedding.segments)) - 1
         return None, problems.loses_probes(case.name, case.placed.embedding.path, links, own)
 

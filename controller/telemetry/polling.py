@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
 
-from controller.discovery.round_trips import RoundTrips
+from controller.discovery.round_trips import LATEST_ECHOES, RoundTrips
 from controller.openflow.events import Channel
 from controller.openflow.reconciler import Reconciler
 from controller.openflow.session import Session
@@ -49,7 +49,7 @@ class Poller:
         return {
             dpid
             for dpid, polled in self._polled.items()
-            if dpid in self.round_trips
+            if self.round_trips.count(dpid)
             and (not polled.echo or now - polled.echo[1] < _LATE_SECONDS)
         }
 
@@ -88,7 +88,9 @@ class Poller:
             if polled is None or polled.channel is not channel:
                 polled = _Polled(channel, now, now, now, now + audit_every * (1 + phase))
             self._polled[dpid] = polled
-            self._echo(polled, now, _ECHO_SECONDS + crowd / 3)
+            # No link can be measured until the control channel has been.
+            is_new = self.round_trips.count(dpid) < LATEST_ECHOES - 1
+            self._echo(polled, now, crowd / 10 if is_new else _ECHO_SECONDS + crowd / 2)
             self._count(polled, sessions[dpid], now, _next_turn(now, count_every, phase))
             self._audit(polled, sessions[dpid], now, _next_turn(now, audit_every, phase))
             turn = _next_turn(now, watched_every if dpid in watched else traffic_every, phase)
@@ -99,14 +101,14 @@ class Poller:
                 channel.read_counters()
 
     def _echo(self, polled: _Polled, now: float, interval: float) -> None:
+        if polled.echo and polled.echo[0].done():
+            (answer, _), polled.echo = polled.echo, None
+            if not answer.exception():
+                self.round_trips.add(polled.channel.dpid, answer.result())
         if polled.echo is None:
             if now >= polled.echo_at:
                 polled.echo = polled.channel.echo(), self._clock()
                 polled.echo_at = now + interval
-        elif polled.echo[0].done():
-            (answer, _), polled.echo = polled.echo, None
-            if not answer.exception():
-                self.round_trips.add(polled.channel.dpid, answer.result())
         elif now - polled.echo[1] > _SILENT_SECONDS:
             log.warning("switch %x does not answer", polled.channel.dpid)
             polled.echo = None
@@ -130,8 +132,10 @@ class Poller:
                 polled.audit_at = next_turn
         elif polled.auditing[0].done():
             (answer, asked_at), polled.auditing = polled.auditing, None
-            fresh = asked_at == session.revision and not answer.exception()
-            if fresh and session.differs(answer.result()):
+            if answer.exception():
+                return
+            session.note_foreign(answer.result())
+            if asked_at == session.revision and session.differs(answer.result()):
                 dpid = polled.channel.dpid
                 log.warning("someone changed our rules on switch %x; repairing them", dpid)
                 self._reconciler.observe(dpid, answer.result(), now)

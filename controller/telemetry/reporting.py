@@ -222,7 +222,7 @@ def _nodes(snapshot: Snapshot) -> Iterator[NodeStatus]:
 
 def _links(snapshot: Snapshot) -> Iterator[LinkStatus]:
     view, reserved = snapshot.deployment.view, snapshot.deployment.loads.links
-    for seen, works, measured_ns in snapshot.wiring.links:
+    for seen, works, measured_ns, congestion in snapshot.wiring.links:
         source, target, _ = seen
         if source.dpid in view.names and target.dpid in view.names:
             link, adjacency = (
@@ -241,6 +241,7 @@ def _links(snapshot: Snapshot) -> Iterator[LinkStatus]:
                 link.bandwidth_bps,
                 reserved.get((link.source, link.target), 0) if in_use else 0,
                 snapshot.traffic.sent.get(source, NOTHING),
+                congested=congestion is not None,
             )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from controller.discovery.link_load import Congestion
 from controller.discovery.view import SeenLink
 from controller.openflow.events import Channel
 from controller.planning.deployment import Deployment
@@ -23,6 +24,7 @@ class LinkState(NamedTuple):
     seen: SeenLink
     works: bool
     measured_ns: int | None
+    congestion: Congestion | None
 
 
 class Wiring(NamedTuple):

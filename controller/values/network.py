@@ -93,6 +93,13 @@ class End(NamedTuple):
     port: int
 
 
+class BfdLink(NamedTuple):
+    """A link that is to run BFD. One that lately `was_full` must not be given up on quickly."""
+
+    ends: tuple[End, End]
+    was_full: bool = False
+
+
 class Port(NamedTuple):
     """A port, as its switch describes it."""
 

@@ -32,7 +32,7 @@ A thread of its own copies the connections of slots that move between instances:
 
 The supervisor also reports settings of the machine's switch ports that lose packets:
 
-    port_watch   the thread that looks for them
+    port_watch   the thread that looks for them, and sets `bfd` on the links
     port_faults  what counts as one
     tunnels      whether the way to a tunnel's far end carries the hosts' largest packets
     links        the ports' interfaces, and those at their far ends

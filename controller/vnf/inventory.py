@@ -18,7 +18,7 @@ from controller.values.instances import (
     PortFault,
     Waits,
 )
-from controller.values.network import End, Port
+from controller.values.network import BfdLink, End, Port
 from controller.vnf.runtime import Specs
 from controller.vnf.slots import Slots
 from placement.costs import sharing_wait_ns
@@ -30,6 +30,9 @@ class InstanceHost(Protocol):
 
     def want(self, revision: int, specs: Specs) -> None:
         """Run exactly these instances."""
+
+    def want_bfd(self, links: Collection[BfdLink]) -> None:
+        """Run BFD on exactly these links."""
 
     def owns_port(self, name: str) -> bool:
         """Whether a switch port of this name belongs to an instance."""

@@ -1,7 +1,7 @@
 """The interfaces of the controller's namespace, and of those that its veths lead into.
 
 It only reads, and holds no namespace open, since that would keep a deleted host alive.
-Numbers are those of linux/rtnetlink.h, if_link.h and net_namespace.h.
+Numbers are those of linux/rtnetlink.h, if_link.h, pkt_sched.h and net_namespace.h.
 """
 
 import errno
@@ -16,12 +16,15 @@ from typing import NamedTuple
 from controller.vnf import interfaces, namespaces
 from controller.vnf.netfilter import netlink
 
-_GET_LINK, _GET_ADDRESS, _GET_NAMESPACE_ID = 18, 22, 90
+_GET_LINK, _GET_ADDRESS, _GET_QDISC, _GET_NAMESPACE_ID = 18, 22, 38, 90
 _NAME, _MTU, _PARENT, _MASTER, _INFO, _PARENT_NAMESPACE = 3, 4, 5, 10, 18, 37
 _KIND = 1
 _NAMESPACE_ID, _NAMESPACE_FILE = 1, 3
 _LINK = struct.Struct("=4xiI4x")  # index and flags
 _ADDRESS = struct.Struct("=3xBi")  # scope and index
+_QDISC = struct.Struct("=4xi12x")  # the interface's index
+_QDISC_OPTIONS, _NETEM_OPTIONS_BYTES, _NETEM_RATE = 2, 24, 6
+_SHAPERS = {b"tbf\0", b"htb\0", b"hfsc\0", b"cake\0"}
 _NAMESPACE_HEADER = bytes(4)
 _RUNNING, _SCOPE_LINK = 0x40, 253
 _SOL_NETLINK, _LISTEN_TO_ALL_NAMESPACES = 270, 8
@@ -99,6 +102,22 @@ class Links:
                 there = _number(origins[0][2]) if origins else None
                 self._known.pop(there, None)
                 self._known.pop(None, None)
+
+
+def shaped_interfaces() -> set[str]:
+    """The interfaces that send at a limited rate, by any of their queueing disciplines."""
+    with _connect() as channel:
+        qdiscs = _ask(channel, _GET_QDISC, netlink.DUMP, bytes(_QDISC.size))
+    indexes = {_QDISC.unpack_from(body)[0] for body in qdiscs if _is_shaper(body)}
+    return {name for index, name in socket.if_nameindex() if index in indexes} if indexes else set()
+
+
+def _is_shaper(qdisc: bytes) -> bool:
+    fields = netlink.parse_attributes(qdisc[_QDISC.size :])
+    if fields.get(_KIND) != b"netem\0":
+        return fields.get(_KIND) in _SHAPERS
+    options = netlink.parse_attributes(fields[_QDISC_OPTIONS][_NETEM_OPTIONS_BYTES:])
+    return any(options.get(_NETEM_RATE, b"")[:4])
 
 
 def _connect() -> socket.socket:

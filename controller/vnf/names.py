@@ -44,6 +44,7 @@ class Names:
         self._owner = _digest(str(state_dir.resolve()), 5)
         self._port = re.compile(f"cl{self._owner}[a-z2-7]{{7}}[io]")
         self._namespace = re.compile(f"chainloom-{self._owner}-[A-Za-z0-9_-]*-[a-z2-7]{{7}}")
+        self.bfd_owner = f"chainloom-{self._owner}"
         self.relay_address = f"\0chainloom-{self._owner}-relay"
         # Interfaces in one group can be deleted together.
         self.interface_group = 2**30 + int(self._owner, 36)

@@ -7,6 +7,7 @@ inside it, at 0.8 ms for even the query of a link, and takes 0.14 s and 9 MB to 
 
 import ctypes
 import os
+import secrets
 import socket
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -103,8 +104,11 @@ def existing_interfaces() -> list[str]:
 def create(instances: Collection[InstanceNames]) -> None:
     """Make the namespaces and their interfaces, all still down."""
     commands = [f"netns add {names.namespace}" for names in instances]
+    # A bridge takes the lowest MAC of its ports as its own. With it would change its identity in a
+    # spanning tree, and any datapath id that was not set. So these ports get high ones.
     commands += [
-        f"link add {port} type veth peer name {side} netns {names.namespace}"
+        f"link add {port} address fe:{secrets.token_bytes(5).hex(':')} type veth"
+        f" peer name {side} netns {names.namespace}"
         for names in instances
         for port, side in zip(names.ports, (INSIDE, OUTSIDE), strict=True)
     ]

@@ -24,6 +24,7 @@ from controller.vnf.tools import InstanceError
 
 USUAL_MTU = 1500
 LARGEST_MTU = 65_535  # of a veth
+BFD_OWNER_KEY = "chainloom-bfd"  # in the `external_ids` of an interface whose BFD we have set
 
 _READ_TIMEOUT_SECONDS = 5
 _CHANGE_TIMEOUT_SECONDS = 20
@@ -31,11 +32,18 @@ _CHANGE_TIMEOUT_SECONDS = 20
 _PORT_NUMBERS = range(32_768, 65_280)
 # The userspace datapath forwards nothing while it closes ports, some 12 ms for each.
 _REMOVALS_AT_ONCE = 8
+# To a spanning tree protocol, an instance's two ports would be a loop to block.
+_NO_SPANNING_TREE = "other_config:stp-enable=false", "other_config:rstp-enable=false"
 _WATCHED = {
     "Open_vSwitch": {"columns": ["other_config"]},
     "Bridge": {"columns": ["name", "datapath_id", "datapath_type", "ports", "controller"]},
-    "Port": {"columns": ["name"]},
-    "Interface": {"columns": ["name", "ofport", "error", "type", "options", "mtu", "mtu_request"]},
+    "Port": {"columns": ["name", "status", "rstp_status"]},
+    "Interface": {
+        "columns": [
+            *("name", "ofport", "error", "type", "options", "mtu", "mtu_request"),
+            *("bfd", "bfd_status", "external_ids"),
+        ]
+    },
 }
 
 
@@ -44,6 +52,8 @@ class Port:
     """A port of a bridge. It has an OpenFlow `number` once the switch has opened it.
 
     An internal port has an `mtu` only if one was requested: else it follows the bridge's others.
+    `stp_state` is given if a spanning tree protocol keeps the port from forwarding. `bfd` has the
+    settings of that column, and `bfd_owner` names the controller that made them, if one did.
     """
 
     bridge: str
@@ -53,6 +63,10 @@ class Port:
     is_internal: bool = False
     patch_peer: str | None = None
     tunnel_to: Address | None = None
+    stp_state: str | None = None
+    bfd: Mapping[str, str] = field(default_factory=dict)
+    bfd_owner: str | None = None
+    bfd_is_down: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,28 +136,18 @@ class OpenVSwitch:
                 index += 1
             taken.add((bridge, number))
             request = ["set", "interface", port, f"ofport_request={number}"]
-            commands.append(["add-port", bridge, port, "--", *request])
-        self._change(commands)
+            commands.append(["add-port", bridge, port, *_NO_SPANNING_TREE, "--", *request])
+        self.change(commands)
 
     def detach(self, ports: Collection[str]) -> None:
         """Remove those of these ports that are on a bridge."""
         known = self.layout.ports
         commands = [["--if-exists", "del-port", port] for port in ports if port in known]
         for start in range(0, len(commands), _REMOVALS_AT_ONCE):
-            self._change(commands[start : start + _REMOVALS_AT_ONCE])
+            self.change(commands[start : start + _REMOVALS_AT_ONCE])
 
-    def close(self) -> None:
-        """Stop watching until the next `refresh`, unless a read is under way."""
-        if self._reading.acquire(blocking=False):
-            self._disconnect()
-            self._reading.release()
-
-    def _disconnect(self) -> None:
-        if self._monitor:
-            self._monitor.close()
-        self._monitor = None
-
-    def _change(self, commands: list[list[str]]) -> None:
+    def change(self, commands: list[list[str]]) -> None:
+        """Run commands of ovs-vsctl as one transaction, and wait until the switch has followed."""
         if not commands:
             return
         if self.unreachable:
@@ -155,6 +159,17 @@ class OpenVSwitch:
             with self._reading:
                 self._disconnect()  # the news may still be on its way
                 self.refresh()
+
+    def close(self) -> None:
+        """Stop watching until the next `refresh`, unless a read is under way."""
+        if self._reading.acquire(blocking=False):
+            self._disconnect()
+            self._reading.release()
+
+    def _disconnect(self) -> None:
+        if self._monitor:
+            self._monitor.close()
+        self._monitor = None
 
     def _subscribe(self) -> dict[str, Any]:
         """The watched tables as they are. Anything sent after them means that they changed."""
@@ -200,7 +215,7 @@ def _parse(tables: dict[str, Any]) -> Layout:
                 controlled.add(int(dpid, 16))
         for _, uuid in _members(bridge["ports"]):
             if interface := interfaces.get(port_rows[uuid]["name"]):
-                ports[interface["name"]] = _port(bridge["name"], interface)
+                ports[interface["name"]] = _port(bridge["name"], port_rows[uuid], interface)
     mtus = [port.mtu for name, port in ports.items() if port.mtu and not is_instance_port(name)]
     userspace = {row["name"] for row in rows("Bridge").values() if row["datapath_type"] == "netdev"}
     settings = (dict(row["other_config"][1]) for row in rows("Open_vSwitch").values())
@@ -209,12 +224,14 @@ def _parse(tables: dict[str, Any]) -> Layout:
     return Layout(bridges, ports, min(max([USUAL_MTU, *mtus]), LARGEST_MTU), userspace, controlled)
 
 
-def _port(bridge: str, interface: dict[str, Any]) -> Port:
+def _port(bridge: str, port: dict[str, Any], interface: dict[str, Any]) -> Port:
     is_internal, options = interface["type"] == "internal", dict(interface["options"][1])
     tunnel_to = None
     if interface["type"] in ("vxlan", "geneve"):
         with suppress(ValueError):  # flows may choose it
             tunnel_to = ip_address(options.get("remote_ip", ""))
+    status = dict(port["status"][1]) | dict(port["rstp_status"][1])
+    stp_state = status.get("stp_state") or status.get("rstp_port_state", "").lower()
     return Port(
         bridge,
         number=next((n for n in _members(interface["ofport"]) if n > 0), None),
@@ -223,6 +240,10 @@ def _port(bridge: str, interface: dict[str, Any]) -> Port:
         is_internal=is_internal,
         patch_peer=options.get("peer"),
         tunnel_to=tunnel_to,
+        stp_state=None if stp_state in ("", "forwarding", "disabled") else stp_state,
+        bfd=dict(interface["bfd"][1]),
+        bfd_owner=dict(interface["external_ids"][1]).get(BFD_OWNER_KEY),
+        bfd_is_down=dict(interface["bfd_status"][1]).get("forwarding") == "false",
     )
 
 

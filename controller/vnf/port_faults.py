@@ -32,6 +32,7 @@ def find_faults(
         *_unfinished_checksums(layout, hosts),
         *_narrow_host_ports(near, hosts),
         *_narrow_links(layout, near, hosts, links),
+        *_blocked_ports(layout, near),
     ]
     dpids = {name: dpid for dpid, names in layout.bridges.items() for name in names}
     return {
@@ -68,6 +69,29 @@ def _unfinished_checksums(layout: Layout, hosts: Interfaces) -> Iterator[Finding
                 f"{host.name}, behind port {port}, has TX checksum offload on, which the userspace"
                 " datapath does not complete: ping works, but its TCP and UDP are lost",
                 f"run `{command}`, or start Mininet with `--link tcu`",
+            )
+
+
+def _blocked_ports(layout: Layout, near: Interfaces) -> Iterator[Finding]:
+    """The ports that have a carrier, and that the switch itself keeps from forwarding."""
+    for name, port in layout.ports.items():
+        if name not in near and not (port.tunnel_to or port.patch_peer):
+            continue
+        if port.stp_state:
+            turn_off = "ovs-vsctl", "set", "bridge", port.bridge, "stp_enable=false"
+            yield Finding(
+                name,
+                "stp",
+                f"spanning tree keeps port {name} from forwarding: it is {port.stp_state}",
+                f"run `{shlex.join(turn_off)} rstp_enable=false`, and likewise for the other "
+                "bridges; Chainloom makes no loops, and needs no spanning tree",
+            )
+        elif port.bfd_is_down and port.bfd_owner:
+            yield Finding(
+                name,
+                "bfd",
+                f"BFD is down at port {name}, so the switch sends no traffic over its link",
+                "mend the link; if it does carry frames, see that its far end runs BFD too",
             )
 
 

@@ -15,6 +15,7 @@ from controller.values.instances import (
     PortFault,
     Waits,
 )
+from controller.values.network import BfdLink
 
 Specs = Mapping[InstanceId, InstanceSpec]
 Answers = Mapping[InstanceId, InstancePorts | str]
@@ -82,6 +83,10 @@ class Runtime(Protocol):
     def agents(self) -> tuple[Agent, ...] | None:
         """Those that a step would report. It changes nothing, so it may come before the first."""
         return None
+
+    def want_bfd(self, links: Collection[BfdLink]) -> None:
+        """Have other servers run BFD on these links, from the next step on. For any thread."""
+        return
 
     def broken(self) -> Mapping[InstanceId, str]:
         """The instances that a poll would act on, with the cause. It changes nothing."""

@@ -1,8 +1,9 @@
 """Instances that somebody else runs, attached at declared switch ports."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from controller.values.instances import Agent, Connection, InstanceId, InstancePorts, InstanceSpec
+from controller.values.network import BfdLink
 from controller.vnf.runtime import Progress, Runtime, Specs
 
 
@@ -22,6 +23,10 @@ class StaticRuntime(Runtime):
 
     def agents(self) -> tuple[Agent, ...] | None:
         return self._others.agents() if self._others else None
+
+    def want_bfd(self, links: Collection[BfdLink]) -> None:
+        if self._others:
+            self._others.want_bfd(links)
 
     def broken(self) -> Mapping[InstanceId, str]:
         return self._others.broken() if self._others else {}

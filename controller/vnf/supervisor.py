@@ -3,13 +3,14 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from controller.values.instances import (
     Connection,
     InstanceId,
     InstancesReported,
 )
+from controller.values.network import BfdLink
 from controller.vnf.port_watch import PortWatch
 from controller.vnf.runtime import Progress, Runtime, Specs
 from controller.vnf.tools import explain
@@ -71,6 +72,11 @@ class Supervisor:
         same objects: only the others are looked at.
         """
         self._wanted = revision, specs
+        self._woken.set()
+
+    def want_bfd(self, links: Collection[BfdLink]) -> None:
+        """Say which links should run BFD, and return at once."""
+        (self._ports or self._runtime).want_bfd(links)
         self._woken.set()
 
     def owns_port(self, name: str) -> bool:

@@ -12,7 +12,7 @@ from mininet_tests.kernel.packages import CHECKOUT, KernelError, fetch, stock_pa
 # Pytest rewrites each plugin that it loads, which is slow in the guest.
 PYTEST = sys.executable, "-m", "pytest", "--disable-plugin-autoload", "-p", "timeout", "-v"
 # Each file gets a boot of its own, as each begins with no module loaded.
-KERNEL_TESTS = "mininet_tests/kernel/stock_mininet.py", "mininet_tests/kernel/missing_modules.py"
+KERNEL_TESTS = "stock_mininet", "full_links", "missing_modules"  # each has a boot of its own
 RUNNER_FAILED = 125  # as for `env` and `timeout`, so that it is not taken for the command's status
 
 
@@ -48,7 +48,7 @@ def main() -> int:
         # Compiling is slow in the guest, and what the guest writes is lost.
         for package in ("benchmarks", "chainloom", "controller", "mininet_tests", "placement"):
             compileall.compile_dir(CHECKOUT / package, quiet=2)
-        tests = [[*PYTEST, path] for path in KERNEL_TESTS]
+        tests = [[*PYTEST, f"mininet_tests/kernel/{name}.py"] for name in KERNEL_TESTS]
         for command in [arguments.command] if arguments.command else tests:
             print(f"kernel: booting Linux {kernel.release} in QEMU", file=sys.stderr)
             if status := run_in_guest(kernel, command, arguments.timeout):

@@ -15,7 +15,7 @@ from mininet_tests.support import Rig
 from placement.reader import Source, read_sources
 
 LINK_DELAY_MS = 1
-_COMMAND = f"mn --controller remote --topo tree,2,2 --link tc,delay={LINK_DELAY_MS}ms"
+_COMMAND = "mn --controller remote --topo tree,2,2 --link tc,"
 # What that command builds, for the harness. The controller is not told.
 _TREE = b"""
 nodes: [s1, s2, s3]
@@ -27,14 +27,16 @@ hosts: {h1: {node: s2}, h2: {node: s2}, h3: {node: s3}, h4: {node: s3}}
 class StockMininet(Rig):
     """The tests' usual lab, but with a network that the distribution's own `mn` builds."""
 
-    def __init__(self, served_file: Path) -> None:
+    def __init__(self, served_file: Path, link_options: str = f"delay={LINK_DELAY_MS}ms") -> None:
+        self._command = _COMMAND + link_options
         super().__init__(read_sources([Source("tree.yaml", _TREE)], live=True), served_file)
 
     def start(self, *serve_arguments: str) -> None:
         self.controller.launch(*serve_arguments)
         openvswitch.start_daemons(self.sandbox)
         self.controller.wait_until_listening()
-        self._terminal = self._resources.enter_context(closing(Terminal(self.sandbox, _COMMAND)))
+        terminal = Terminal(self.sandbox, self._command)
+        self._terminal = self._resources.enter_context(closing(terminal))
         self._read_to_prompt()
         pids = dict(re.findall(r"<Host (\w+): .* pid=(\d+)>", self.type("dump")))
         for name, spec in self.layout.hosts.items():

@@ -13,6 +13,7 @@ from controller.cluster.fleet import Fleet
 from controller.cluster.keys import Orders, Report, Standing
 from controller.settings import Settings
 from controller.values.instances import InstanceId, InstancePorts, InstanceSpec, Loan, Peer
+from controller.values.network import BfdLink, End
 from controller.vnf.runtime import Progress
 from tests.cluster.support import leading
 from tests.definitions.support import read
@@ -201,3 +202,18 @@ def test_an_agent_runs_no_program_that_etcd_names():
     assert [each.definition for each in specs.values()] == [OWN.vnf("Own"), OWN.vnf("NAT")]
     assert [key.vnf for key in refused] == ["Guard", "FW", "Unknown"]
     assert refused["FW", "s1"] == "the files of agent one give no command or image for FW"
+
+
+def test_a_link_gets_bfd_only_while_both_its_agents_can_set_it_and_then_keeps_it(etcd, start):
+    one, two, runtime = Puppet(etcd, "one", 1), Puppet(etcd, "two", 2), start()
+    between, later, unserved = (
+        BfdLink((End(1, port), End(dpid, port))) for port, dpid in ((1, 2), (2, 2), (3, 9))
+    )
+    runtime.want_bfd([between, unserved])
+    run(runtime, [], one, two)
+    assert one.orders()[1].bfd_links == two.orders()[1].bfd_links == (between,)
+    two.vanish()
+    until(runtime, [], lambda progress: any(agent.trouble for agent in progress.agents))
+    runtime.want_bfd([between, later])
+    run(runtime, [spec("FW", 1)], one)
+    assert one.orders()[1].bfd_links == (between,)

@@ -8,6 +8,7 @@ from concurrent.futures import Executor, Future
 from dataclasses import replace
 
 from controller.openflow.events import (
+    ArrivalsCounted,
     PortChanged,
     SwitchConnected,
     SwitchDisconnected,
@@ -91,6 +92,12 @@ class Switch:
 
     def read_counters(self):
         pass
+
+    def count_arrivals(self, port):
+        self.tell(ArrivalsCounted(self.dpid, port, self.arrived_bytes(port), self.world.now))
+
+    def arrived_bytes(self, port) -> int:
+        return 0
 
     def echo(self):
         answer = Future()
@@ -208,6 +215,9 @@ class Runtime:
     def want(self, revision, specs) -> None:
         self._wanted = revision, specs
         self.world.later(0, self.poll)
+
+    def want_bfd(self, links) -> None:
+        self.bfd_links = links
 
     def owns_port(self, name):
         return name == "vnf"

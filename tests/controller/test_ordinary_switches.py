@@ -5,7 +5,7 @@ from concurrent.futures import Future
 import pytest
 
 from controller.openflow.events import PortChanged, WrongVersion
-from controller.rules.flows import Meter
+from controller.rules.flows import IPV4, LLDP, NORMAL, Flow, Meter, fields, output
 from tests.controller.fakes import Switch
 from tests.controller.simulation import chain, udp
 
@@ -119,3 +119,45 @@ def test_a_chain_fails_when_its_switch_has_no_meter_left(world):
     outcome = world.push(chain("two", match=udp(5001), **POLICED))
     assert not outcome.ok and "meters of switch" in str(outcome)
     assert world.crossed("A", "D") == ["FW"]
+
+
+def test_a_network_that_is_built_anew_starts_with_a_clean_record(world):
+    """Mininet deletes its links before its switches, so they leave with no ports."""
+    for run in range(1, 5):
+        for switch in world.switches.values():
+            for port in switch.ports.values():
+                switch.tell(PortChanged(switch, port, removed=True))
+            switch.close()
+        world.run(1)
+        for switch in world.switches.values():
+            switch.rules = {}
+            switch.ports = {
+                number: port._replace(mac=f"{run}a{port.mac[2:]}")
+                for number, port in switch.ports.items()
+            }
+            switch.connect()
+        world.run(2)
+        assert world.problems() == []
+        assert sum(link.up for link in world.status().links) == len(world.cables)
+
+
+@pytest.mark.parametrize(
+    ("table", "match", "actions", "is_reported"),
+    [
+        (0, fields(eth_type=IPV4, ipv4_dst="10.0.0.4"), (output(NORMAL),), True),
+        (5, (), (output(2),), True),
+        (0, fields(eth_type=LLDP), (), True),
+        (0, fields(eth_type=IPV4), (), False),
+        (0, fields(eth_type=0x1234), (output(2),), False),
+        (40, (), (output(2),), False),
+    ],
+)
+def test_a_foreign_flow_that_shadows_ours_is_reported(web, table, match, actions, is_reported):
+    switch = web.switch("A")
+    flow = Flow(switch.dpid, table, 60_000, match, actions, None, None, None, 0x7)
+    switch.rules[flow.key] = flow
+    web.run(15)
+    assert web.problems() == [("rules", "A (foreign flow)")] * is_reported
+    assert all(f"table {table}, priority 60000" in x.message for x in web.status().problems)
+    del switch.rules[flow.key]
+    web.until(lambda: not web.problems(), 15)

@@ -1,5 +1,7 @@
 """Which settings of ports count as faults, and when they are reported."""
 
+from pathlib import Path
+
 from controller.values.instances import PortFault
 from controller.vnf.links import Interface
 from controller.vnf.ovs import Layout, Port
@@ -48,7 +50,7 @@ def test_the_hosts_mtu_is_the_largest_seen_or_else_that_of_the_smallest_port():
 
 
 def test_a_fault_is_reported_once_it_has_lasted_and_cleared_at_once():
-    watch, fault = PortWatch(), PortFault(1, "a1", "message", "remedy")
+    watch, fault = PortWatch(Path("state")), PortFault(1, "a1", "message", "remedy")
 
     def reported(found: bool, settling_times: float) -> bool:
         watch._found = {("a1", "mtu"): fault} if found else {}
