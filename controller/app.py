@@ -160,7 +160,7 @@ class Controller:
         if self._consolidating.is_alive():
             self._consolidating.join(_STOP_SOLVER_SECONDS)
         if self._ports:
-            self._ports.stop()
+            self._ports.stop(undo_bfd=self._settings.stop_instances_on_exit)
         self._supervisor.stop(remove_instances=self._settings.stop_instances_on_exit)
         self._close_store()
 

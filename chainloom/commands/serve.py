@@ -158,7 +158,7 @@ def _nat_pool(_: click.Context, __: click.Parameter, prefixes: tuple[str, ...]) 
 @click.option(
     "--stop-instances",
     is_flag=True,
-    help="Stop VNF instances on exit. Otherwise they go on carrying traffic.",
+    help="Stop VNF instances on exit, and undo --bfd. Otherwise both go on working.",
 )
 @etcd_options(required=False)
 @peer_address_option("controllers")

@@ -41,7 +41,7 @@ class LinkLatency:
         self.planned_ns = planned_ns
         self.measured_ns: int | None = None
         self.seems_slower = False
-        self.noise_ns = 0  # at the latest sample
+        self.latest = Sample(0)
         self._elapsed_ns: deque[int] = deque(maxlen=SAMPLES)
         self._quickest_ns: int | None = None
 
@@ -50,7 +50,7 @@ class LinkLatency:
         """Whether the samples suffice for a figure, unless noise hides it."""
         return len(self._elapsed_ns) == SAMPLES
 
-    def wait_ns(self, sample: Sample) -> int:
+    def queueing_ns(self, sample: Sample) -> int:
         """How much longer a probe took than on the empty link, or 0 if that may be noise."""
         if self.planned_ns or self.measured_ns is not None:
             wait_ns = sample.delay_ns - self.planned_ns
@@ -61,7 +61,7 @@ class LinkLatency:
 
     def measure(self, sample: Sample, *, may_have_queued: bool) -> bool:
         """Take a sample. True if `planned_ns` changed."""
-        self.noise_ns = sample.noise_ns
+        self.latest = sample
         self._quickest_ns = min(sample.elapsed_ns, self._quickest_ns or sample.elapsed_ns)
         if sample.disturbed and sample.delay_ns >= self.planned_ns:
             return False

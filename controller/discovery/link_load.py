@@ -3,11 +3,18 @@
 While probes are in trouble, the bytes that arrive over the link are counted. A link that carries
 traffic may still have room, so a *train* of probes is sent back to back. The link spaces them out
 by its capacity, which tells a full link from one whose delay has really changed.
+
+    troubled     two of the last eight probes were late or lost, so the counter is read
+    loaded       the counter shows more than a trickle, so trains are sent
+    may be full  neither the counter nor the trains have ruled a queue out
+    congested    six of the last eight were late or lost, and a train was slow or not timed
 """
 
 import math
 from collections import deque
 from typing import NamedTuple
+
+from controller.discovery.link_latency import Sample
 
 TRAIN_FRAMES, TRAIN_FRAME_BYTES = 8, 1_000
 
@@ -43,7 +50,7 @@ class LinkLoad:
         self._troubles: deque[bool] = deque(maxlen=_PROBES)
         self._counts: deque[tuple[float, int]] = deque(maxlen=_PROBES)  # times and bytes
         self._train: _Train | None = None
-        self._train_seconds: deque[float] = deque(maxlen=_TRAINS)  # infinite if a frame was lost
+        self._train_seconds: deque[float] = deque(maxlen=_TRAINS)  # infinite if not timed
         self._next_train_at = self._full_rate_bps = 0.0
 
     @property
@@ -71,6 +78,10 @@ class LinkLoad:
 
     def note_probe(self, wait_ns: int | None) -> None:
         """Take how long a probe waited: 0 if it was on time, and None if it was lost."""
+        counts = [arrived_bytes for _, arrived_bytes in self._counts]
+        has_stopped = len(counts) > 1 and counts[-1] == counts[-2]
+        if wait_ns is None and has_stopped and self.congestion is None:
+            self._troubles.clear()  # silence has lost these probes, and not load
         self._troubles.append(wait_ns != 0)
         enough = _WATCHED_FROM + 1 if self.congestion else _CONGESTED_FROM
         if wait_ns == 0 and self.congestion is None:
@@ -98,11 +109,14 @@ class LinkLoad:
         self._train_seconds.clear()
         self._train, self._next_train_at = None, 0.0
 
-    def start_train(self, noise_seconds: float, now: float) -> bool:
-        """Judge the last train. True if another is to leave at this time."""
+    def start_train(self, latest: Sample, now: float) -> bool:
+        """Judge the last train by the `latest` probe. True if another is to leave at this time."""
+        noise_seconds = latest.noise_ns / 1e9
         if self._train:
             arrivals = self._train.arrivals
             is_whole = len(arrivals) == TRAIN_FRAMES
+            if not is_whole and now < self._train.sent_at + 1.5 * latest.elapsed_ns / 1e9:
+                return False  # it is still on its way
             self._note_train(arrivals[-1] - arrivals[0] if is_whole else math.inf, now)
         if not self.is_loaded or now < self._next_train_at:
             return False

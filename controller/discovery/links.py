@@ -9,10 +9,10 @@ from controller.discovery.link_latency import LinkLatency, Sample
 from controller.discovery.link_load import LinkLoad
 from controller.values.network import BfdLink, End
 
-MISSES_ALLOWED = 3
+_MOST_MISSES = 4
 _FIRST_HOLD_SECONDS = 0.5
 _CALM_SECONDS = 60.0
-_NEW_SECONDS = 3.0
+_NEW_SECONDS = 20.0  # the longest wait for its first samples, which rule changes may spoil
 _FULL_SECONDS = 30.0
 
 
@@ -52,7 +52,7 @@ class Direction:
         """Take a probe that has arrived. True if the latency to plan with changed."""
         # A busy machine must not hide the queue of a link that is known to be full.
         timed = sample._replace(noise_ns=0, disturbed=False) if self.load.is_still_full else sample
-        self.wait_ns, self.is_overdue = self.latency.wait_ns(timed), False
+        self.wait_ns, self.is_overdue = self.latency.queueing_ns(timed), False
         # A new link has a queue only if its later probes waited longer than its first.
         may_have_queued = self.wait_ns > 0 if self.is_new(now) else self.load.may_be_full
         return self.latency.measure(sample, may_have_queued=may_have_queued)
@@ -65,11 +65,12 @@ class Direction:
         self.load.note_probe(self.wait_ns if self.up else 0)
         if self.load.congestion:
             self.congested_at = now
-        self.wait_ns, self.is_overdue = None, self.wait_ns is None
+        self.is_overdue = self.wait_ns is None
+        self.wait_ns = None
         if not self.is_watched:
             self.load.forget_counts()
         self.misses += 1
-        return self.misses > MISSES_ALLOWED + 1 and self.fail(now)
+        return self.misses > _MOST_MISSES and self.fail(now)
 
     def count(self, arrived_bytes: int, now: float) -> None:
         """Take a reading of the link's counter. A full link loses probes, but carries traffic."""

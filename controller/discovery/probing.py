@@ -14,7 +14,7 @@ from controller.values.network import End, FrameReceived, Port
 _PROBE_SECONDS = 0.5
 _PROBES_PER_SECOND = 100  # in all; a large network is probed less often
 _RETRIES_PER_TURN = 4  # there, a link whose probes are in trouble does not wait for its turn
-_EXTRA_PROBES_PER_TICK = 15
+_EXTRA_PROBES_PER_TICK = 30
 # A new port floods nothing until LLDP has had this long to show that it is no link.
 _NEW_PORT_PROBES = 3
 _NEW_PORT_SECONDS = 0.15
@@ -59,12 +59,13 @@ class LinkProber:
         """The signed frames to send from a port at this moment.
 
         No switch passes LLDP on, so where that finds no link, a broadcast copy follows it.
+        If a link's load is in question, the probe becomes a train, which counts as sent.
         """
         lldp, link = self._signer.lldp(*end, now), self._topology.links.leaving.get(end)
         if link is None or not link.up:
             return [lldp, frames.broadcast(lldp)]
         probes = [frames.broadcast(lldp) if link.bridged else lldp]
-        if end in self._to_count and link.load.start_train(link.latency.noise_ns / 1e9, now):
+        if end in self._to_count and link.load.start_train(link.latency.latest, now):
             probes = [probes[0].ljust(TRAIN_FRAME_BYTES, b"\0")] * TRAIN_FRAMES
         return [lldp, *probes] if link.bridged else probes
 

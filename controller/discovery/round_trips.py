@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from itertools import islice
 
 LATEST_ECHOES = 16
-_FEW_ECHOES, _KEPT_ECHOES = 8, 64
+_FEW_ECHOES = 8
 # A frame waits for a busy switch more often than an echo does: leaving, arriving and reporting.
 _WAITS_PER_FRAME = 3
 
@@ -24,11 +24,16 @@ class RoundTrips:
         """How many echoes of a switch are kept."""
         return len(self._echoes.get(dpid, ()))
 
+    def forget(self, dpid: int) -> None:
+        """Start afresh with a switch that has a new connection, perhaps from further away."""
+        for known in (self._echoes, self._least, self._lateness):
+            known.pop(dpid, None)
+
     def add(self, dpid: int, seconds: float) -> None:
         """Take one echo's round trip."""
-        echoes = self._echoes.setdefault(dpid, deque(maxlen=_KEPT_ECHOES))
+        echoes = self._echoes.setdefault(dpid, deque(maxlen=LATEST_ECHOES))
         echoes.appendleft(seconds)
-        self._least[dpid] = min(echoes)
+        self._least[dpid] = min(seconds, self._least.get(dpid, seconds))
         # Many echoes are seldom all quick by chance, and a few show soonest that a machine is busy.
         usual = max(_upper_quartile(islice(echoes, count)) for count in (4, 8, LATEST_ECHOES))
         # Among the first few echoes, even the quickest may have been late.

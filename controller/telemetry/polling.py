@@ -86,6 +86,7 @@ class Poller:
             phase = index / len(channels)  # the switches take turns
             polled = known.get(dpid)
             if polled is None or polled.channel is not channel:
+                self.round_trips.forget(dpid)
                 polled = _Polled(channel, now, now, now, now + audit_every * (1 + phase))
             self._polled[dpid] = polled
             # No link can be measured until the control channel has been.

@@ -143,8 +143,10 @@ class OpenVSwitch:
         """Remove those of these ports that are on a bridge."""
         known = self.layout.ports
         commands = [["--if-exists", "del-port", port] for port in ports if port in known]
-        for start in range(0, len(commands), _REMOVALS_AT_ONCE):
-            self.change(commands[start : start + _REMOVALS_AT_ONCE])
+        # A pause for several ports would be long enough for BFD to give up on every link.
+        at_once = 1 if any(port.bfd for port in known.values()) else _REMOVALS_AT_ONCE
+        for start in range(0, len(commands), at_once):
+            self.change(commands[start : start + at_once])
 
     def change(self, commands: list[list[str]]) -> None:
         """Run commands of ovs-vsctl as one transaction, and wait until the switch has followed."""

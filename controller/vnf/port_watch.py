@@ -36,6 +36,7 @@ class PortWatch:
         self._owner, self._tunnels = Names(state_dir).bfd_owner, tunnels
         self._bfd_links: Collection[BfdLink] | None = None
         self._bfd_set_for: object = None
+        self._undoes_bfd = False
         self._thread = threading.Thread(target=self._run, name="port-watch", daemon=True)
         self.faults: tuple[PortFault, ...] = ()
         self.host_mtu = self.far_host_mtu = 0
@@ -50,14 +51,12 @@ class PortWatch:
         if os.geteuid() == 0:
             self._thread.start()
 
-    def stop(self) -> None:
-        """End the thread. On one machine, it first turns off the BFD that it has set.
-
-        An agent's leaves BFD on, or the links' far ends would take them for dead.
-        """
+    def stop(self, *, undo_bfd: bool = False) -> None:
+        """End the thread. BFD stays on unless it is to be undone, as the switches' rules do."""
+        self._undoes_bfd = undo_bfd and bool(self._bfd_links)
         self._stopping.set()
         self._woken.set()
-        if self._bfd_links and self._thread.is_alive():
+        if self._undoes_bfd and self._thread.is_alive():
             self._thread.join(_STOP_SECONDS)
 
     def want_bfd(self, links: Collection[BfdLink]) -> None:
@@ -79,7 +78,7 @@ class PortWatch:
                         logger.exception("the switches' ports could not be checked")
                 finally:
                     self.faults, self._since = (), {}
-            if self._bfd_links and not self._tunnels:
+            if self._undoes_bfd:
                 self._bfd_links = ()
                 self._switch.refresh()
                 self._set_bfd()

@@ -20,6 +20,8 @@ pytestmark = pytest.mark.slow
         (34, {"moving-address"}, set()),
         (193, {"dhcp", "nat"}, set()),
         (142, {"narrow-hop", "nat"}, set()),
+        (94, {"fault:load"}, {"link"}),
+        (6, {"fault:foreign-flow"}, {"rules"}),
     ],
 )
 def test_traffic_crosses_its_chain_or_a_problem_names_the_cause(seed, features, problems, tmp_path):

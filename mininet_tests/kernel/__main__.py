@@ -12,7 +12,7 @@ from mininet_tests.kernel.packages import CHECKOUT, KernelError, fetch, stock_pa
 # Pytest rewrites each plugin that it loads, which is slow in the guest.
 PYTEST = sys.executable, "-m", "pytest", "--disable-plugin-autoload", "-p", "timeout", "-v"
 # Each file gets a boot of its own, as each begins with no module loaded.
-KERNEL_TESTS = "stock_mininet", "full_links", "missing_modules"  # each has a boot of its own
+KERNEL_TESTS = "stock_mininet", "full_links", "missing_modules"
 RUNNER_FAILED = 125  # as for `env` and `timeout`, so that it is not taken for the command's status
 
 

@@ -5,11 +5,13 @@ import json
 import pytest
 
 from benchmarks import links
+from mininet_tests.steering.network import chain, definitions
 from mininet_tests.support import wait_for
 
 pytestmark = pytest.mark.slow
 
 SQUARE = """
+defaults: {cores: 64}
 nodes: [A, B, C, D]
 links: [{between: [A, B]}, {between: [B, C]}, {between: [C, D]}, {between: [D, A]}]
 """
@@ -42,7 +44,7 @@ def test_a_silent_link_is_routed_round_with_no_controller_and_settings_are_undon
         return " 0% packet loss" in lab.hosts["h1"].run(*ping, check=False)
 
     wait_for(is_answered, "the hosts to know each other's MACs")  # broadcasts have no detour
-    lab.controller.kill()
+    assert lab.controller.stop() == 0
     lab.set_silent("A", "B", silent=True)
     wait_for(is_answered, "the detour")
 
@@ -51,8 +53,8 @@ def test_a_silent_link_is_routed_round_with_no_controller_and_settings_are_undon
     wait_for(lambda: settings(lab) == before, "a controller without --bfd to undo it")
 
 
-def test_a_shaped_link_gets_slow_timers_and_a_lasting_silence_is_reported(start_lab):
-    lab = start_lab(SQUARE, "--bfd")
+def test_neither_load_nor_stopping_vnfs_takes_bfd_down_and_a_lasting_silence_is_reported(start_lab):
+    lab = start_lab(SQUARE, "--bfd", "--stop-instances")
     links.wait_for_bfd(lab, 8)
     near, far = lab.layout.cable("A", "B").interfaces
     shaper = "tbf", "rate", "1mbit", "burst", "3000", "limit", "60000"
@@ -63,6 +65,10 @@ def test_a_shaped_link_gets_slow_timers_and_a_lasting_silence_is_reported(start_
 
     wait_for(far_end_is_patient, "the slow timers")
     transitions = links.bfd_transitions(lab)
+    # The userspace datapath forwards nothing while it closes a port.
+    lab.apply(definitions(chain("passing", ["NAT", "FW", "TM", "WOC", "VOC", "IDPS"], "A", "C")))
+    lab.client.delete(["passing"])
+    lab.wait_until_settled()
     with links.iperf(lab.hosts["h1"], lab.hosts["h2"], 5001, "udp", megabits=4, seconds=60):
         wait_for(lambda: any(link.congested for link in lab.status().links), "congestion")
         assert links.bfd_transitions(lab) == transitions

@@ -39,6 +39,7 @@ class World:
         self.directory, self.served = directory, served
         self.now = 1000.0
         self.pool, self.may_borrow, self.algorithm = NatPool(), True, "hca"
+        self.bfd = False
         self.prefix_length = 8  # of every host
         self.events, self.agenda, self._order = [], [], itertools.count()
         self.port_numbers = {}
@@ -82,6 +83,7 @@ class World:
             self.pool,
             may_borrow=self.may_borrow,
             algorithm=self.algorithm,
+            bfd=self.bfd,
             listened_seconds=listened_seconds,
         )
         self.reporter = Reporter("none")

@@ -2,6 +2,7 @@
 
 import random
 
+import networkx as nx
 import pytest
 
 from tests.controller.conftest import LINKS
@@ -104,6 +105,37 @@ def test_a_full_link_that_goes_silent_is_down(world):
     assert ("link", "C > D") not in world.problems()
 
 
+def test_bfd_is_told_of_a_full_link_until_a_while_after(world):
+    def full_ends() -> list:
+        return [each.ends for each in world.runtime.bfd_links if each.was_full]
+
+    assert world.runtime.bfd_links == []
+    world.bfd = True
+    world.restart()
+    assert (len(world.runtime.bfd_links), full_ends()) == (len(LINKS), [])
+    limited = LimitedLink(world, 10 * MEGABIT, 0.1)
+    limited.offered_bps = 20 * MEGABIT
+    world.until(lambda: full_ends() == [world.ends["CD"]], 6)
+    limited.offered_bps = 0
+    assert world.until(lambda: not full_ends(), 40) > 25
+
+
+def test_a_long_delay_is_noticed_under_light_traffic(world):
+    transmit, delays = world.transmit, {world.ends["CD"][0]: 0.6}
+    world.transmit = lambda end, data: world.later(delays.get(end, 0), transmit, end, data)
+    LimitedLink(world, 100 * MEGABIT, 0.05).offered_bps = 0.1 * MEGABIT
+    world.until(lambda: link(world).latency_ms > 500, 15)
+
+
+def test_brief_silences_under_traffic_are_no_congestion(world):
+    LimitedLink(world, 100 * MEGABIT, 0.05).offered_bps = MEGABIT
+    for tenths in range(200):
+        is_silent = tenths % 25 < 18
+        world.silent = {world.ends["CD"][0]} if is_silent else set()
+        world.run(0.1)
+        assert not link(world).congested
+
+
 def test_a_change_of_delay_is_noticed_under_traffic_that_leaves_room(world):
     LimitedLink(world, 100 * MEGABIT, 0.05).offered_bps = 2 * MEGABIT
     world.set_delay("CD", 50)
@@ -134,7 +166,7 @@ def test_an_idle_link_that_loses_most_probes_stays_up(world):
 
 
 class BusyWorld(World):
-    """Each echo waits once for the machine, and each frame twice, for `lateness` on average."""
+    """An echo waits for the machine for `lateness` on average, and a frame half as long again."""
 
     def __init__(self, directory, links, seed: int, lateness: float) -> None:
         self.lateness, self._random = lateness, random.Random(seed)
@@ -170,4 +202,20 @@ def test_a_busy_machine_leaves_latencies_unknown_until_it_calms_down(tmp_path, s
         assert (each.latency_ms, each.measured_latency_ms) == pytest.approx(
             (expected,) * 2, abs=0.2
         )
+    world.store.close()
+
+
+def test_a_machine_that_turns_steadily_late_changes_no_latency(tmp_path):
+    world = BusyWorld(tmp_path, dict.fromkeys(LINKS, 0), seed=0, lateness=0)
+    world._wait = world.echo_seconds = lambda: 0.02
+    world.run(45)
+    assert {each.latency_ms for each in world.status().links} == {0}
+    world.store.close()
+
+
+@pytest.mark.slow
+def test_a_large_network_is_not_settled_before_its_links_are_measured(tmp_path):
+    grid = nx.relabel_nodes(nx.grid_2d_graph(8, 8), "s{0[0]}x{0[1]}".format)
+    world = World(tmp_path, dict.fromkeys(grid.edges, 5))
+    assert {each.latency_ms for each in world.status().links} == {5}
     world.store.close()
