@@ -58,7 +58,9 @@ def test_a_full_link_is_congested_and_its_chain_stays_active(lab, protocol):
         iperf(hosts["h2"], hosts["h4"], 5001, *load),
     ):
         wait_for(is_long_congested, "eight seconds of congestion", 60)
-        assert [(x.kind, x.subject) for x in lab.status().problems] == [("link", "s2 > s1")]
+        # The second link is as slow, and may be full too.
+        reported = {(x.kind, x.subject) for x in lab.status().problems}
+        assert reported - {("link", "s1 > s3")} == {("link", "s2 > s1")}
     wait_for(lambda: not lab.status().problems, "the queue to drain", 90)
     assert (lab.status().activity.rule_changes, bfd_transitions(lab)) == (changes, transitions)
 
