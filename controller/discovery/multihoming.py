@@ -6,6 +6,7 @@ address. So the machine is pinged from such a neighbour, and the ARP request for
 comes from the right interface.
 """
 
+import math
 from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import NamedTuple
@@ -13,10 +14,11 @@ from typing import NamedTuple
 from controller.discovery import frames
 from controller.discovery.hosts import Hosts
 from controller.discovery.lans import Lans
-from controller.values.network import Address, End, shared_bits
+from controller.values.network import Address, End, Host, shared_bits
 
 _ANSWER_SECONDS = 0.5
 _USUAL_PREFIX = 24
+_TESTS_OF_A_GUESS = 3  # a ping may be lost, or its answer late
 
 
 class _Test(NamedTuple):
@@ -26,18 +28,27 @@ class _Test(NamedTuple):
     claimants: dict[str, End]
 
 
+class _Guess(NamedTuple):
+    """An owner that may be the wrong interface. The latest ping to it counts until `deadline`."""
+
+    mac: str
+    tests: int = 0
+    deadline: float = -math.inf
+
+
 class InterfaceFinder:
     """Decides whether the address in an ARP or neighbour discovery frame is its sender's own.
 
-    With one LAN, or when no ping is answered, an owner is only guessed. A guess gives way to an
-    interface on another LAN that clearly has the address.
+    With one LAN, or when no ping is answered, an owner is only guessed. An owner that answers ARP
+    loses the address only if a ping to that owner makes an interface on another LAN ask for the
+    ping's source, which shows that the two are one machine's.
     """
 
     def __init__(self, hosts: Hosts, lans: Lans, send: Callable[[End, bytes], None]) -> None:
         self._hosts, self._lans, self._send = hosts, lans, send
         self._signer = frames.Signer()
         self._tests: dict[Address, _Test] = {}
-        self._guessed: set[Address] = set()
+        self._guesses: dict[Address, _Guess] = {}
 
     def is_testing(self, address: Address) -> bool:
         """Whether some machine has claimed this address, and is being pinged."""
@@ -51,13 +62,14 @@ class InterfaceFinder:
         if not isinstance(address, IPv4Address):
             # Each interface answers only for itself, but every LAN may have its own fe80::1.
             return not (owner and address.is_link_local)
+        if owner and self._is_open_guess(address, owner, now):
+            return self._test_guess(address, owner, frame, now)
+        self._guesses.pop(address, None)
         if self._is_clear(address, frame):
-            if owner and address in self._guessed:
-                self._hosts.remove_address(address)
-            self._guessed.discard(address)
-            return True
+            return True  # `Hosts` asks any owner before the address moves
         if not self._lans.several:
-            self._guessed.add(address)
+            if owner is None:
+                self._guesses[address] = _Guess(mac)
             return True
         test = self._tests.setdefault(address, _Test(now + _ANSWER_SECONDS, {}))
         if mac not in test.claimants:
@@ -78,9 +90,35 @@ class InterfaceFinder:
             if present and address not in hosts.by_address:
                 _, likeliest = max((self._nearness(address, h.dpid), h) for h in present)
                 hosts.learn(likeliest.mac, likeliest.end, address, now)
-                self._guessed.add(address)
-        if len(self._guessed) > len(hosts.by_address):
-            self._guessed &= hosts.by_address.keys()
+                self._guesses[address] = _Guess(likeliest.mac)
+        if len(self._guesses) > len(hosts.by_address):
+            self._guesses = {a: g for a, g in self._guesses.items() if a in hosts.by_address}
+
+    def _is_open_guess(self, address: Address, owner: Host, now: float) -> bool:
+        """Whether the owner was guessed, and has not yet stood all its tests."""
+        guess = self._guesses.get(address)
+        if guess is None or guess.mac != owner.mac:
+            return False
+        return guess.tests < _TESTS_OF_A_GUESS or now < guess.deadline
+
+    def _test_guess(
+        self, address: IPv4Address, owner: Host, frame: frames.Frame, now: float
+    ) -> bool:
+        """Judge a claim from another LAN to an address whose owner was guessed.
+
+        Only the owner is pinged, since a ping to the claimant would say nothing about the owner.
+        """
+        guess, neighbour = self._guesses[address], _neighbour(address)
+        is_pinged = now < guess.deadline
+        if frame.asks and frame.destination == neighbour:
+            if is_pinged:
+                self._hosts.remove_address(address)
+                del self._guesses[address]
+            return True  # if unprompted, it starts no test, which its own repetition would pass
+        if not is_pinged:
+            self._guesses[address] = _Guess(owner.mac, guess.tests + 1, now + _ANSWER_SECONDS)
+            self._send(owner.end, self._signer.echo(owner.mac, neighbour, address, now))
+        return frame.announces  # in a failover the owner has gone, which `Hosts` finds out
 
     def _is_clear(self, address: IPv4Address, frame: frames.Frame) -> bool:
         """Whether an ARP frame is between neighbours, so that the address belongs on this LAN."""

@@ -121,9 +121,30 @@ def test_an_address_that_was_guessed_goes_to_the_leg_that_uses_it(lans):
     lans.answers_pings = False
     lans.from_host("B", arp_reply(MACS["B"], FAR, GATEWAY_MAC, "0.0.0.0"), LEG_PORT)
     assert lans.watch_legs(1) == {("B", FAR)}
+    lans.answers_pings = True
     lans.from_host("C", data := arp_request(MACS["C"], FAR, lans.address("D")), LEG_PORT)
+    lans.run(0.2)
     assert lans.watch_legs(1) == {("C", FAR)}
     assert lans.heard_by(data) == {"C", "D"}
+
+
+@pytest.mark.parametrize("peer", [NEAR, "10.0.0.9", "10.0.0.253"])
+def test_an_owner_that_was_guessed_and_answers_keeps_its_address_from_another_machine(lans, peer):
+    lans.answers_pings = False
+    lans.from_host("B", arp_reply(MACS["B"], NEAR, GATEWAY_MAC, "0.0.0.0"), LEG_PORT)
+    lans.run(1)
+    for _ in range(3):
+        lans.from_host("D", arp_request(lans.mac("D"), NEAR, peer))
+        lans.run(1)
+        assert lans.loop.topology.hosts.by_address[ip_address(NEAR)].mac == MACS["B"]
+
+
+def test_an_address_that_was_guessed_moves_to_another_lan_once_its_owner_is_silent(lans):
+    lans.from_host("B", arp_reply(MACS["B"], "10.0.0.50", GATEWAY_MAC, "0.0.0.0"), LEG_PORT)
+    assert lans.watch_legs(1) == {("B", "10.0.0.50")}
+    lans.from_host("D", arp_request(lans.mac("D"), "10.0.0.50", "10.0.0.50"))
+    lans.run(2)
+    assert lans.loop.topology.hosts.by_address[ip_address("10.0.0.50")].mac == lans.mac("D")
 
 
 def test_each_lan_may_have_the_same_link_local_address(lans):
