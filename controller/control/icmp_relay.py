@@ -12,7 +12,7 @@ from controller.control.flow_lookup import FlowLookup, IndexedFlows
 from controller.discovery import frames
 from controller.openflow.reconciler import Reconciler
 from controller.rules.compiler import Compiler, Served
-from controller.rules.flows import ETH_TYPES, IPV6_FRAGMENT, PORT_PROTOCOLS, Actions, Flow
+from controller.rules.flows import ETH_TYPES, IPV6_FRAGMENT, PORT_PROTOCOLS, Actions, Flow, sent_to
 from controller.rules.icmp_errors import (
     ERROR_TYPES,
     ICMP_PROTOCOLS,
@@ -82,17 +82,15 @@ class IcmpRelay:
     ) -> list[Actions]:
         """The ways into the chains that may have the connection. No actions mean a drop.
 
-        There are several if chains differ only in DSCP, which the quoted packet does not tell.
+        There are several if chains differ only in DSCP or in the sender's MAC, which the quoted
+        packet does not tell.
         """
         if reply is None:
             return []
-        frame = {name: error[name] for name in ("in_port", "metadata", "eth_src", "eth_dst")}
-        by_dscp: dict[object, Flow] = {}
-        for each in pipeline.matching(Table.CLASSIFIER, frame | reply):
-            by_dscp.setdefault(dict(each.match).get("ip_dscp"), each)
-            if None in by_dscp:
-                break
-        ways = map(self._way_by, by_dscp.values())
+        frame = {name: error[name] for name in ("in_port", "metadata", "eth_dst")} | reply
+        macs = dict.fromkeys((error["eth_src"], *_macs_of_source(pipeline, reply)))
+        entrances = (e for mac in macs for e in _entrances(pipeline, frame | {"eth_src": mac}))
+        ways = map(self._way_by, entrances)
         return list(dict.fromkeys(actions for actions in ways if actions is not None))
 
     def _way_by(self, entrance: Flow) -> Actions | None:
@@ -117,6 +115,26 @@ class IcmpRelay:
                 self._by_mark.pop(chain_mark(name), None)
         self._served = served
         return self._by_mark.get(mark)
+
+
+def _entrances(flows: IndexedFlows, packet: Packet) -> list[Flow]:
+    """The classifier flows that would take a packet, one for each DSCP that it may have."""
+    by_dscp: dict[object, Flow] = {}
+    for each in flows.matching(Table.CLASSIFIER, packet):
+        by_dscp.setdefault(dict(each.match).get("ip_dscp"), each)
+        if None in by_dscp:
+            break
+    return list(by_dscp.values())
+
+
+def _macs_of_source(flows: IndexedFlows, packet: Packet) -> list[int | str]:
+    """The MAC of the host that has a packet's source address, if that host is on this switch."""
+    version = _VERSIONS[int(packet["eth_type"])]
+    address = str(packet[f"ipv{version}_src"])
+    to_source: Packet = {"eth_type": packet["eth_type"], f"ipv{version}_dst": address}
+    found, exactly = flows.matching(Table.DELIVERY, to_source), sent_to(version, address)
+    actions = (action for each in found if each.match == exactly for action in each.actions)
+    return [action.value for action in actions if action.field == "eth_dst"]
 
 
 def _relays(each: Flow) -> bool:

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 from controller.rules.flows import ETH_TYPES, ICMP, ICMPV6, Fields, Flow, fields, sent_to
 from controller.rules.pipeline import Table, flow
-from controller.values.chains import Demand
+from controller.values.chains import ChainEnd, Demand
 from controller.values.claims import Standing
 
 ICMP_PROTOCOLS = {4: ICMP, 6: ICMPV6}
@@ -64,20 +64,25 @@ def checks_errors(demand: Demand, *, reply: bool) -> bool:
 def relay_rules(demand: Demand, *, shares_icmp: bool) -> Iterator[Flow]:
     """The rules for the errors about a chain's connections.
 
-    A chain with no match needs none, and so no controller, unless it `shares_icmp` with another.
+    A direction needs none, and so no controller, if the chain takes all its ICMP anyway: the chain
+    has no match, starts at a whole switch, and `shares_icmp` with no other. A router's error has
+    the router's own source, which a chain that starts at one host does not match.
     """
     source, target, claim = demand.source.dpid, demand.target.dpid, demand.claim
     if source is None or target is None or claim is None or demand.standing != Standing.OWNER:
         return
     match = demand.definition.match
     narrowed = any(each is not None for each in (match.src, match.dst, match.protocol, match.dscp))
-    if not (narrowed or shares_icmp):
-        return
-    for reply, (dpid, towards) in ((False, (source, target)), (True, (target, source))):
-        if checks_errors(demand, reply=reply):
+
+    def takes_all_icmp(start: ChainEnd) -> bool:
+        return start.is_node and not (narrowed or shares_icmp)
+
+    directions = (False, demand.source, source, target), (True, demand.target, target, source)
+    for reply, start, dpid, towards in directions:
+        if checks_errors(demand, reply=reply) and not takes_all_icmp(start):
             for version in claim.versions:
                 yield from _to_controller(dpid, version, fields(metadata=towards))
-    for front in demand.fronts:
+    for front in () if takes_all_icmp(demand.source) else demand.fronts:
         assert front.dst
         version, address = front.dst.version, str(front.dst.network_address)
         yield from _to_controller(source, version, sent_to(version, address))

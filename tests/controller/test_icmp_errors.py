@@ -6,6 +6,7 @@ from ipaddress import ip_address
 
 import pytest
 
+from controller.discovery import frames
 from controller.openflow.tables import Tables
 from controller.rules.flows import ICMP, TCP, UDP, Flow
 from controller.rules.icmp_errors import RELAY_PRIORITY
@@ -101,6 +102,28 @@ def test_errors_need_the_controller_only_where_a_switch_cannot_tell_their_chain(
     world.delete("icmp")
     world.settle()
     assert relaying(world) == set()
+
+
+def routers_error(world, node: str, near: str, far: str) -> bytes:
+    """The error of a router on `node` about a packet that the host of `far` sent to `near`'s."""
+    mac, address = "02:00:00:00:00:fe", "10.0.0.254"
+    world.announce(node, mac, address)
+    world.settle()
+    frame = error(world, (1, 9), near, far)
+    frame = frames.readdressed(frame, mac, world.mac(far))
+    return frame[:26] + ip_address(address).packed + frame[30:]
+
+
+@pytest.mark.parametrize("named_by", ["address", "mac"])
+def test_a_routers_error_enters_a_chain_that_starts_at_one_host(world, named_by):
+    assert world.push(chain("nat", ["NAT"], source=getattr(world, named_by)("A"))).ok
+    assert ways(world, routers_error(world, "A", "A", "D")) == ["nat"]
+
+
+def test_a_routers_error_enters_a_tracking_chain_that_ends_at_one_host(world):
+    assert world.push(chain("tracked", ["Tracker"], target=world.address("D")), vnfs=TRACKER).ok
+    assert ways(world, routers_error(world, "D", "D", "A"), "D") == ["tracked"]
+    assert relaying(world) == {"D"}  # the chain itself matches every error from A to that host
 
 
 def test_a_damaged_error_breaks_nothing_and_goes_one_way_at_most(chains):
