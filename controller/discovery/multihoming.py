@@ -7,6 +7,7 @@ comes from the right interface.
 """
 
 import math
+from bisect import bisect
 from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import NamedTuple
@@ -80,7 +81,9 @@ class InterfaceFinder:
     def tick(self, now: float) -> None:
         """Guess the owner of each address whose pings have shown nothing."""
         hosts = self._hosts
-        for address in [address for address, test in self._tests.items() if now >= test.deadline]:
+        due = [address for address, test in self._tests.items() if now >= test.deadline]
+        by_lan = self._addresses_by_lan() if due else {}
+        for address in due:
             claimants = self._tests.pop(address).claimants
             present = [
                 host
@@ -88,7 +91,10 @@ class InterfaceFinder:
                 if (host := hosts.by_mac.get(mac)) and host.end == end
             ]
             if present and address not in hosts.by_address:
-                _, likeliest = max((self._nearness(address, h.dpid), h) for h in present)
+                _, likeliest = max(
+                    (_nearness(address, by_lan.get(self._lans.of(host.dpid), [])), host)
+                    for host in present
+                )
                 hosts.learn(likeliest.mac, likeliest.end, address, now)
                 self._guesses[address] = _Guess(likeliest.mac)
         if len(self._guesses) > len(hosts.by_address):
@@ -130,11 +136,20 @@ class InterfaceFinder:
         others = (shared_bits(own, peer) for own in (sender.addresses if sender else ()))
         return shared_bits(address, peer) >= max([_USUAL_PREFIX, *others])
 
-    def _nearness(self, address: Address, dpid: int) -> int:
-        """The most leading bits that an address shares with one on a switch's LAN."""
-        known = self._hosts.by_address.items()
-        on_lan = (other for other, host in known if self._lans.are_linked(host.dpid, dpid))
-        return max((shared_bits(address, other) for other in on_lan), default=0)
+    def _addresses_by_lan(self) -> dict[int, list[IPv4Address]]:
+        """The known IPv4 addresses of each LAN, in order."""
+        by_lan: dict[int, list[IPv4Address]] = {}
+        for address, host in self._hosts.by_address.items():
+            if isinstance(address, IPv4Address):
+                by_lan.setdefault(self._lans.of(host.dpid), []).append(address)
+        return {lan: sorted(addresses, key=int) for lan, addresses in by_lan.items()}
+
+
+def _nearness(address: Address, ordered: list[IPv4Address]) -> int:
+    """The most leading bits that an address shares with any of these addresses."""
+    place = bisect(ordered, int(address), key=int)
+    adjacent = ordered[max(place - 1, 0) : place + 1]
+    return max((shared_bits(address, other) for other in adjacent), default=0)
 
 
 def _neighbour(address: IPv4Address) -> IPv4Address:

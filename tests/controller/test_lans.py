@@ -1,12 +1,14 @@
 """Two LANs, A-B and C-D, which no link joins. A stock Linux router has a leg on B and one on C."""
 
 from ipaddress import ip_address, ip_interface
+from itertools import product
 
 import pytest
 
-from controller.discovery import frames
+from controller.discovery import frames, multihoming
 from controller.rules.flows import IPV4
 from controller.rules.tags import GATEWAY_MAC
+from controller.values.network import shared_bits
 from tests.controller.host_frames import arp_reply, arp_request, datagram, unsolicited_advertisement
 from tests.controller.simulation import World, chain
 
@@ -165,3 +167,21 @@ def test_an_address_or_a_mac_that_two_lans_use_is_a_problem(lans):
         lans.announce("A")
     assert set(lans.problems()) == {("host", "port 1 of C (lan)"), ("host", "port 1 of D (mac)")}
     assert any("10.0.0.1, which a host on another LAN" in p.message for p in lans.status().problems)
+
+
+@pytest.mark.parametrize("legs", ["B", "BC"])
+def test_guessing_many_owners_does_not_compare_each_with_every_address(lans, legs, monkeypatch):
+    compared = []
+    monkeypatch.setattr(
+        multihoming, "shared_bits", lambda *pair: compared.append(pair) or shared_bits(*pair)
+    )
+    for node in legs:
+        lans.announce(node, MACS[node], str(LEGS[node].ip), LEG_PORT)
+    addresses = [ip_address("10.0.0.100") + number for number in range(12)]
+    for address, node in product(addresses, legs):
+        lans.from_host(node, arp_reply(MACS[node], str(address), GATEWAY_MAC, "0.0.0.0"), LEG_PORT)
+    lans.run(0.2)
+    compared.clear()
+    lans.run(1)
+    assert {lans.loop.topology.hosts.by_address[a].mac for a in addresses} == {MACS["B"]}
+    assert len(compared) <= 2 * len(legs) * len(addresses)
