@@ -22,14 +22,15 @@ class DhcpRelay:
         self._hosts, self._reconciler, self._lookup = hosts, reconciler, lookup
 
     def receive(self, event: FrameReceived) -> bool:
-        """Send a frame on, or drop it. False if the switch sent it here for another reason."""
+        """Send a frame on, or drop it. False unless it is known to be here for this relay."""
         dhcp = frames.read_dhcp(event.data)
         if dhcp is None or (frame := frames.read(event.data)) is None:
             return False
-        flows = self._lookup.flows_of(event.dpid)
-        if flows is None:
-            return True
         left_alone = self._is_left_alone(frame, dhcp)
+        may_be_offer = left_alone and dhcp.is_reply
+        flows = self._lookup.flows_of(event.dpid, _holds_back if may_be_offer else diverts_dhcp)
+        if flows is None:
+            return False
         way = _way_on(flows, _packet(frame, dhcp, event.port), left_alone=left_alone)
         if way is None:
             return False
@@ -53,7 +54,7 @@ def _way_on(flows: IndexedFlows, packet: Packet, *, left_alone: bool) -> list[Fl
     """The flows whose actions send a packet on. None if discovery must first learn from it."""
     met = list(flows.follow(Table.PORTS, packet))
     # An offer is held back like a packet for a gateway, since its client lacks the address.
-    is_offer = left_alone and bool(met) and met[-1].table == Table.ADDRESSES
+    is_offer = left_alone and bool(met) and _holds_back(met[-1])
     if is_offer:
         met = list(flows.follow(Table.NAT_REPLIES, packet))
     if not (met and diverts_dhcp(met[-1])):
@@ -61,6 +62,11 @@ def _way_on(flows: IndexedFlows, packet: Packet, *, left_alone: bool) -> list[Fl
     metadata = next((flow.metadata for flow in met[::-1] if flow.metadata is not None), 0)
     table = Table.FORWARDING if left_alone else Table.CLASSIFIER
     return list(flows.follow(table, packet | {"metadata": metadata}, without=diverts_dhcp))
+
+
+def _holds_back(flow: Flow) -> bool:
+    """Whether a flow keeps packets from going on until discovery knows their addresses."""
+    return flow.table == Table.ADDRESSES and flow.goto == Table.LEARNING
 
 
 def _packet(frame: frames.Frame, dhcp: frames.Dhcp, in_port: int) -> Packet:

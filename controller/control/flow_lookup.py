@@ -2,8 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 from controller.openflow.reconciler import Reconciler
+from controller.openflow.tables import Tables
 from controller.rules.classifier import FlowIndex
 from controller.rules.flows import Flow
 from controller.rules.interpreter import Packet
@@ -15,6 +18,8 @@ _OTHER_TABLES = Table.EXITS, Table.TRANSIT, Table.ARRIVALS, Table.LEARNING
 # While packets keep coming and rules keep changing, indexing gets this share of the loop's time,
 # on average over so many seconds.
 _INDEXING_SHARE, _AVERAGE_SECONDS = 0.1, 5.0
+
+FlowKind = Callable[[Flow], bool]
 
 
 class IndexedFlows:
@@ -32,7 +37,7 @@ class IndexedFlows:
         return sorted(self._tables[table].overlapping(wanted), key=lambda each: -each.priority)
 
     def follow(
-        self, table: int | None, packet: Packet, without: Callable[[Flow], bool] = lambda _: False
+        self, table: int | None, packet: Packet, without: FlowKind = lambda _: False
     ) -> Iterator[Flow]:
         """The flows that a packet meets from a table on, as if the switch were `without` some."""
         while table is not None:
@@ -46,23 +51,40 @@ class IndexedFlows:
             table = taken.goto
 
 
+@dataclass(slots=True)
+class _Held:
+    """One revision of a switch's flows, with what has been worked out about it so far."""
+
+    revision: int
+    flows: list[Flow]
+    has_kind: dict[FlowKind, bool] = field(default_factory=dict)
+    indexed: IndexedFlows | None = None
+
+
 class FlowLookup:
     """Indexes a switch's flows when they are first needed, and again once they have changed."""
 
     def __init__(self, reconciler: Reconciler, clock: Callable[[], float]) -> None:
         self._reconciler, self._clock = reconciler, clock
-        self._indexed: dict[int, tuple[object, IndexedFlows]] = {}
+        self._held = WeakKeyDictionary[Tables, _Held]()  # so that it goes with its switch
         self._paid_off_at = 0.0  # when all indexing so far will have been within its share
 
-    def flows_of(self, dpid: int) -> IndexedFlows | None:
-        """None if the switch's rules have changed, and there is no time to index them yet."""
-        tables = self._reconciler.sessions[dpid].tables
-        version = tables, tables.revision
-        if dpid not in self._indexed or self._indexed[dpid][0] != version:
-            began = self._clock()
-            if self._paid_off_at > began + _AVERAGE_SECONDS:
+    def flows_of(self, dpid: int, needs: FlowKind) -> IndexedFlows | None:
+        """A switch's flows, if one of them is of the kind that the caller `needs`.
+
+        None also if they have changed, and there is no time to index them yet.
+        """
+        tables, began = self._reconciler.sessions[dpid].tables, self._clock()
+        held = self._held.get(tables)
+        has_time = self._paid_off_at <= began + _AVERAGE_SECONDS
+        if held is None or held.revision != tables.revision:
+            if not has_time:
                 return None
-            self._indexed[dpid] = version, IndexedFlows(tables.held_flows())
-            spent = self._clock() - began
-            self._paid_off_at = max(self._paid_off_at, began) + spent / _INDEXING_SHARE
-        return self._indexed[dpid][1]
+            held = self._held[tables] = _Held(tables.revision, tables.held_flows())
+        if needs not in held.has_kind:
+            held.has_kind[needs] = any(map(needs, held.flows))
+        if held.has_kind[needs] and held.indexed is None and has_time:
+            held.indexed = IndexedFlows(held.flows)
+        spent = self._clock() - began
+        self._paid_off_at = max(self._paid_off_at, began) + spent / _INDEXING_SHARE
+        return held.indexed if held.has_kind[needs] else None

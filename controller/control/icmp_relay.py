@@ -57,13 +57,13 @@ class IcmpRelay:
         self._by_mark: dict[int, Served] = {}
 
     def receive(self, event: FrameReceived) -> bool:
-        """Send an error on, or drop it. False if the frame is not one that the rules diverted."""
+        """Send an error on, or drop it. False unless a relay rule is known to have sent it here."""
         error = _read_error(event.data)
         if error is None:
             return False
-        pipeline = self._lookup.flows_of(event.dpid)
+        pipeline = self._lookup.flows_of(event.dpid, needs=_relays)
         if pipeline is None:
-            return True
+            return False
         packet = error.fields | {"in_port": event.port, "metadata": 0}
         met = list(pipeline.follow(Table.PORTS, packet))
         if not (met and _relays(met[-1])):

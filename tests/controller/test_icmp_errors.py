@@ -2,15 +2,20 @@
 
 import random
 import struct
+import weakref
 from ipaddress import ip_address
+from types import SimpleNamespace
 
 import pytest
 
+from controller.control import flow_lookup
 from controller.discovery import frames
 from controller.openflow.tables import Tables
 from controller.rules.flows import ICMP, TCP, UDP, Flow
 from controller.rules.icmp_errors import RELAY_PRIORITY
+from controller.rules.pipeline import Table, flow
 from controller.rules.tags import ServiceTag
+from tests.controller.host_frames import datagram
 from tests.controller.simulation import chain, udp
 
 TRACKER = {"Tracker": {"kind": "firewall", "track_connections": True, "cores_per_user": 0.01}}
@@ -151,3 +156,34 @@ def test_indexing_that_takes_too_much_time_drops_errors_for_a_while(chains, monk
     assert ways(chains, out) == ["tracked"]  # that switch's index is up to date
     chains.run(1)
     assert ways(chains, back, "D") == ["tracked"]
+
+
+def test_frames_that_no_relay_rule_can_have_sent_cause_no_indexing(world, monkeypatch):
+    indexed = []
+    monkeypatch.setattr(flow_lookup, "IndexedFlows", indexed.append)
+    stranger = "02:00:00:00:00:77"
+    request = datagram(stranger, "10.0.0.77", world.mac("D"), "10.0.0.4", (68, 67), b"no DHCP")
+    for frame in (error(world, (1, 9)), request):
+        world.from_host("A", frame)
+    world.step()
+    assert not indexed
+
+
+def test_a_new_host_is_learned_from_its_error_while_there_is_no_time_to_index(chains):
+    chains.loop._relays[0]._lookup._paid_off_at = chains.now + 60
+    stranger = "02:00:00:00:00:77"
+    chains.from_host("A", frames.readdressed(error(chains, (1, 9)), stranger, chains.mac("D")))
+    chains.step()
+    assert stranger in chains.loop.topology.hosts.by_mac
+
+
+def test_a_switchs_index_goes_with_its_session():
+    tables = Tables()
+    sessions = {1: SimpleNamespace(tables=tables)}
+    rule = flow(1, Table.CLASSIFIER, 1)
+    tables.reset({rule.key: rule}, 0.0)
+    lookup = flow_lookup.FlowLookup(SimpleNamespace(sessions=sessions), lambda: 0.0)
+    index = weakref.ref(lookup.flows_of(1, bool))
+    assert index() is lookup.flows_of(1, bool)
+    del sessions[1], tables
+    assert index() is None
