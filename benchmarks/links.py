@@ -78,11 +78,12 @@ def iperf(
 
 
 @contextmanager
-def full_links(lab: Lab, protocol: Protocol, seconds: float) -> Iterator[None]:
-    """Fill one direction of each link of the triangle; by UDP, at twice its rate."""
+def full_links(lab: Lab, protocol: Protocol, seconds: float, count: int = 3) -> Iterator[None]:
+    """Fill one direction of the triangle's `count` slowest links; by UDP, at twice their rates."""
     host_at = {host.node: host for host in lab.hosts.values()}
+    slowest = list(MEGABITS.items())[:count]
     with ExitStack() as transfers:
-        for port, ((one, other), megabits) in enumerate(MEGABITS.items(), FIRST_PORT):
+        for port, ((one, other), megabits) in enumerate(slowest, FIRST_PORT):
             ends = host_at[one], host_at[other]
             transfers.enter_context(iperf(*ends, port, protocol, 2 * megabits, seconds))
         yield

@@ -27,7 +27,7 @@ _STILL_FULL_RATIO = 0.7
 _TRAINS = 3
 _SPARE_CAPACITY_RATIO = 4
 _SHORTEST_TRAIN_SECONDS = 0.002
-_TRAIN_PAUSE_SECONDS = 30.0  # a train takes room that a full link lacks
+_TRAINS_SHARE = 0.01  # of a full link, which has no room to spare
 
 
 class Congestion(NamedTuple):
@@ -122,7 +122,7 @@ class LinkLoad:
             return False
         # The busier the link, the less a full one spaces a train out, until noise hides that.
         if self._full_link_train_seconds < max(_SHORTEST_TRAIN_SECONDS, 2 * noise_seconds):
-            self._note_train(math.inf, now)
+            self._train_seconds.append(math.inf)
             return False
         self._train = _Train(now, [])
         return True
@@ -138,7 +138,7 @@ class LinkLoad:
         self._train = None
         self._train_seconds.append(seconds)
         if self._is_slow(seconds):
-            self._next_train_at = now + _TRAIN_PAUSE_SECONDS
+            self._next_train_at = now + self._full_link_train_seconds / _TRAINS_SHARE
 
     @property
     def _rate_bps(self) -> float | None:

@@ -29,10 +29,11 @@ def test_chains_stay_active_on_full_links(start_lab, protocol, served):
         assert {chain.state for chain in status.chains} == {"active"}
         reported.update((problem.kind, problem.subject) for problem in status.problems)
         has_lasted = link(lab, "A", "B").traffic.bytes > 1.5e6  # twelve seconds' worth
-        # The faster links' queues are short, and the load on the machine may hide them.
+        # The faster link's queue is short, and the load on the machine may hide it.
         return has_lasted and ("link", "A > B") in reported
 
-    with links.full_links(lab, protocol, seconds=120):
+    # The fastest link is left to the benchmark: filling it takes a core.
+    with links.full_links(lab, protocol, seconds=120, count=2):
         wait_for(is_long_reported, "congestion", 90)
     assert {kind for kind, _ in reported} == {"link"}
     wait_for(lambda: not lab.status().problems, "the problems to clear")

@@ -89,7 +89,7 @@ def test_a_full_link_is_congested_and_its_chains_stay(world, megabits, queue_sec
     assert float(rate) / (1e3 if unit == "kbps," else 1) == pytest.approx(megabits, rel=0.2)
     assert (link(world).congested, link(world, "DC").congested) == (True, False)
     assert link(world).latency_ms == 1 and link(world).measured_latency_ms < 3
-    assert limited.probe_bytes < 16_000  # one train, and small probes
+    assert 8 * limited.probe_bytes / 20 < 0.02 * megabits * MEGABIT
 
     limited.offered_bps = 0
     run_unchanged(world, round(queue_seconds) + 5)
@@ -118,6 +118,16 @@ def test_bfd_is_told_of_a_full_link_until_a_while_after(world):
     world.until(lambda: full_ends() == [world.ends["CD"]], 6)
     limited.offered_bps = 0
     assert world.until(lambda: not full_ends(), 40) > 25
+
+
+def test_a_moment_of_noise_puts_off_a_new_delay_only_for_a_moment(world):
+    LimitedLink(world, 100 * MEGABIT, 0.05).offered_bps = 0.3 * MEGABIT
+    world.set_delay("CD", 40)
+    world.run(1.5)
+    world.echo_seconds = lambda: 0.1
+    world.run(2)
+    world.echo_seconds = lambda: 0.0
+    world.until(lambda: link(world).latency_ms >= 40, 15)
 
 
 def test_a_long_delay_is_noticed_under_light_traffic(world):
