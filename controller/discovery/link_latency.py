@@ -84,7 +84,9 @@ class LinkLatency:
             return False
         if is_slower or is_quicker:
             self.planned_ns = least_ns
-        if sample.noise_ns <= max(least_ns, _SMALLEST_CHANGE_NS):
+        # However great the noise, it cannot make a probe quicker than its link.
+        is_short = max(least_ns, sample.overhead_ns) <= _SMALLEST_CHANGE_NS
+        if is_short or sample.noise_ns <= max(least_ns, _SMALLEST_CHANGE_NS):
             self.measured_ns = least_ns
         return self.planned_ns != planned_ns
 

@@ -5,6 +5,7 @@ import random
 import networkx as nx
 import pytest
 
+from controller.discovery.link_latency import LinkLatency, Sample
 from tests.controller.conftest import LINKS
 from tests.controller.simulation import World, chain, udp
 from tests.controller.test_discovery import link
@@ -229,3 +230,11 @@ def test_a_large_network_is_not_settled_before_its_links_are_measured(tmp_path):
     world = World(tmp_path, dict.fromkeys(grid.edges, 5))
     assert {each.latency_ms for each in world.status().links} == {5}
     world.store.close()
+
+
+def test_a_short_link_is_measured_however_late_some_probes_are():
+    latency = LinkLatency()
+    for elapsed_ms in (9, 1.6, 4, 12, 1.5, 7, 30, 2):
+        sample = Sample(round(elapsed_ms * 1e6), overhead_ns=500_000, noise_ns=20_000_000)
+        latency.measure(sample, may_have_queued=False)
+    assert (latency.planned_ns, latency.measured_ns) == (0, 1_000_000)
