@@ -123,6 +123,8 @@ class RecordedStream(Stream):
         if missed:
             lines.append(f"The capture missed {missed} frames.")
         lines += self._last_sightings(recordings)
+        # Open vSwitch adds up its threads' counts once a second, and gives no sign when it has.
+        time.sleep(1.2)
         risen = self._drop_counts() - self._counts_before
         lines += [f"Counted {count}: {name}" for name, count in risen.items()]
         self.loss_report = "\n".join(lines)
