@@ -7,6 +7,7 @@ from typing import NamedTuple
 SAMPLES = 8
 _RESOLUTION_NS = 100_000
 _NEGLIGIBLE_NS = 800_000
+_AGREEMENT_NS = 1_000_000
 _SMALLEST_CHANGE_NS = 2_000_000
 _SMALLEST_CHANGE_RATIO = 0.25
 
@@ -84,11 +85,18 @@ class LinkLatency:
             return False
         if is_slower or is_quicker:
             self.planned_ns = least_ns
-        # However great the noise, it cannot make a probe quicker than its link.
-        is_short = max(least_ns, sample.overhead_ns) <= _SMALLEST_CHANGE_NS
-        if is_short or sample.noise_ns <= max(least_ns, _SMALLEST_CHANGE_NS):
+        if self._is_certain(least_ns):
             self.measured_ns = least_ns
         return self.planned_ns != planned_ns
+
+    def _is_certain(self, least_ns: int) -> bool:
+        """Whether the least sample shows the link's delay, and not the machine's lateness."""
+        if self.latest.noise_ns <= max(least_ns, _SMALLEST_CHANGE_NS):
+            return True
+        # A machine that is only late at times lets some probes through at once, and they agree.
+        quickest, _, third, *_ = sorted(self._elapsed_ns)
+        were_prompt = least_ns <= _SMALLEST_CHANGE_NS or third - quickest <= _AGREEMENT_NS
+        return were_prompt and self.latest.overhead_ns <= _SMALLEST_CHANGE_NS
 
     @property
     def _smallest_change_ns(self) -> float:

@@ -232,9 +232,17 @@ def test_a_large_network_is_not_settled_before_its_links_are_measured(tmp_path):
     world.store.close()
 
 
-def test_a_short_link_is_measured_however_late_some_probes_are():
+@pytest.mark.parametrize(
+    ("elapsed_ms", "measured_ns"),
+    [
+        ((9, 5, 4, 12, 1.5, 7, 30, 20), 1_000_000),
+        ((9, 5.2, 4.5, 12, 4.8, 7, 30, 20), 4_000_000),
+        ((9, 15, 4.5, 12, 18, 7, 30, 20), None),
+    ],
+)
+def test_under_noise_only_prompt_probes_give_a_measured_latency(elapsed_ms, measured_ns):
     latency = LinkLatency()
-    for elapsed_ms in (9, 1.6, 4, 12, 1.5, 7, 30, 2):
-        sample = Sample(round(elapsed_ms * 1e6), overhead_ns=500_000, noise_ns=20_000_000)
+    for elapsed in elapsed_ms:
+        sample = Sample(round(elapsed * 1e6), overhead_ns=500_000, noise_ns=20_000_000)
         latency.measure(sample, may_have_queued=False)
-    assert (latency.planned_ns, latency.measured_ns) == (0, 1_000_000)
+    assert (latency.planned_ns, latency.measured_ns) == (0, measured_ns)
