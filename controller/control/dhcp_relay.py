@@ -9,8 +9,8 @@ from controller.discovery import frames
 from controller.discovery.hosts import Hosts
 from controller.openflow.reconciler import Reconciler
 from controller.rules.flows import IPV4, UDP, Flow
-from controller.rules.interpreter import Packet
-from controller.rules.link_scope import diverts_dhcp, is_local_server
+from controller.rules.interpreter import Packet, last_metadata
+from controller.rules.link_scope import diverts_dhcp, flow_naming_dhcp, is_local_server, outranking
 from controller.rules.pipeline import Table
 from controller.values.network import FrameReceived
 
@@ -34,7 +34,8 @@ class DhcpRelay:
         way = _way_on(flows, _packet(frame, dhcp, event.port), left_alone=left_alone)
         if way is None:
             return False
-        data = frames.with_last_hop(event.data) if left_alone else event.data
+        enters_chain = any(f.table == Table.CLASSIFIER and f.actions for f in way)
+        data = frames.with_last_hop(event.data) if left_alone and not enters_chain else event.data
         actions = tuple(action for flow in way for action in flow.actions)
         if actions and (channel := self._reconciler.channel(event.dpid)):
             channel.send_frames([(actions, data)])
@@ -51,7 +52,10 @@ class DhcpRelay:
 
 
 def _way_on(flows: IndexedFlows, packet: Packet, *, left_alone: bool) -> list[Flow] | None:
-    """The flows whose actions send a packet on. None if discovery must first learn from it."""
+    """The flows whose actions send a packet on; with no actions, the packet is dropped.
+
+    None if the packet is not for this relay, since discovery must first learn from it.
+    """
     met = list(flows.follow(Table.PORTS, packet))
     # An offer is held back like a packet for a gateway, since its client lacks the address.
     is_offer = left_alone and bool(met) and _holds_back(met[-1])
@@ -59,9 +63,12 @@ def _way_on(flows: IndexedFlows, packet: Packet, *, left_alone: bool) -> list[Fl
         met = list(flows.follow(Table.NAT_REPLIES, packet))
     if not (met and diverts_dhcp(met[-1])):
         return met if is_offer else None
-    metadata = next((flow.metadata for flow in met[::-1] if flow.metadata is not None), 0)
-    table = Table.FORWARDING if left_alone else Table.CLASSIFIER
-    return list(flows.follow(table, packet | {"metadata": metadata}, without=diverts_dhcp))
+    packet = packet | {"metadata": last_metadata(met)}
+    if not left_alone:
+        return list(flows.follow(Table.CLASSIFIER, packet, without=diverts_dhcp))
+    if named := flow_naming_dhcp(flows.matching(Table.CLASSIFIER, packet)):
+        return list(flows.follow(Table.CLASSIFIER, packet, without=outranking(named)))
+    return list(flows.follow(Table.FORWARDING, packet))
 
 
 def _holds_back(flow: Flow) -> bool:

@@ -20,7 +20,7 @@ from controller.rules.icmp_errors import (
     TYPE_FIELDS,
     checks_errors,
 )
-from controller.rules.interpreter import Packet
+from controller.rules.interpreter import Packet, last_metadata
 from controller.rules.pipeline import Counted, Table, chain_mark, read_cookie
 from controller.values.network import FrameReceived
 from controller.values.versioned import Versioned
@@ -61,24 +61,24 @@ class IcmpRelay:
         error = _read_error(event.data)
         if error is None:
             return False
-        pipeline = self._lookup.flows_of(event.dpid, needs=_relays)
-        if pipeline is None:
+        flows = self._lookup.flows_of(event.dpid, needs=_relays)
+        if flows is None:
             return False
         packet = error.fields | {"in_port": event.port, "metadata": 0}
-        met = list(pipeline.follow(Table.PORTS, packet))
+        met = list(flows.follow(Table.PORTS, packet))
         if not (met and _relays(met[-1])):
             return False
-        packet["metadata"] = next((f.metadata for f in met[::-1] if f.metadata is not None), 0)
-        ways = self._ways_of_connection(pipeline, packet, error.reply)
+        packet["metadata"] = last_metadata(met)
+        ways = self._ways_of_connection(flows, packet, error.reply)
         if not ways:
-            as_icmp = pipeline.follow(Table.CLASSIFIER, packet, without=_relays)
+            as_icmp = flows.follow(Table.CLASSIFIER, packet, without=_relays)
             ways = [tuple(action for each in as_icmp for action in each.actions)]
         if channel := self._reconciler.channel(event.dpid):
             channel.send_frames([(actions, event.data) for actions in ways if actions])
         return True
 
     def _ways_of_connection(
-        self, pipeline: IndexedFlows, error: Packet, reply: Packet | None
+        self, flows: IndexedFlows, error: Packet, reply: Packet | None
     ) -> list[Actions]:
         """The ways into the chains that may have the connection. No actions mean a drop.
 
@@ -88,8 +88,8 @@ class IcmpRelay:
         if reply is None:
             return []
         frame = {name: error[name] for name in ("in_port", "metadata", "eth_dst")} | reply
-        macs = dict.fromkeys((error["eth_src"], *_macs_of_source(pipeline, reply)))
-        entrances = (e for mac in macs for e in _entrances(pipeline, frame | {"eth_src": mac}))
+        macs = dict.fromkeys((error["eth_src"], *_macs_of_source(flows, reply)))
+        entrances = (e for mac in macs for e in _entrances(flows, frame | {"eth_src": mac}))
         ways = map(self._way_by, entrances)
         return list(dict.fromkeys(actions for actions in ways if actions is not None))
 

@@ -55,9 +55,16 @@ def rule_priority(level: int, claim: Claim, standing: Standing, *, reply: bool) 
 def exception_priority(level: int, claim: Claim, *, reply: bool) -> int:
     """The priority of a rule that takes some of a claim's packets away from its chain.
 
-    It is that of a `GUESS` of the next rank, so every chain that outranks the claim keeps its own.
+    It is one above the claim's highest. So it beats the claim's own rules, and loses to those of
+    any chain that outranks the claim, other than that chain's `GUESS`, which it may equal.
     """
     return rule_priority(level, claim, Standing.OWNER, reply=reply) + 1
+
+
+def exception_priority_of(flow: Flow) -> int:
+    """The `exception_priority` of the claim that a chain's classifier flow was made from."""
+    rank = (flow.priority - 1) // len(Standing)
+    return 1 + (rank + 1) * len(Standing)
 
 
 class FlowIndex:

@@ -1,7 +1,7 @@
 """What one switch does with one packet, worked out from its rules."""
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from controller.rules.flows import (
@@ -47,6 +47,10 @@ class Pipeline:
         """Send a packet through the tables, as the switch would."""
         return self.process_from(0, packet | {"in_port": in_port, "metadata": 0}, live_ports)
 
+    def matching(self, table: int, packet: Packet) -> list[Flow]:
+        """The flows of a table that match a packet, highest first."""
+        return [flow for flow in self._tables[table] if _matches(flow, packet)]
+
     def process_from(
         self,
         table: int | None,
@@ -86,6 +90,11 @@ class Pipeline:
                 if bucket is not None:
                     verdict.failed_over = bucket is not group.buckets[0]
                     self._apply(bucket.actions, dict(packet), live, verdict)
+
+
+def last_metadata(met: Sequence[Flow]) -> int:
+    """The metadata that a packet has after it has met these flows."""
+    return next((flow.metadata for flow in reversed(met) if flow.metadata is not None), 0)
 
 
 def _matches(flow: Flow, packet: Packet) -> bool:

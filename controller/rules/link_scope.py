@@ -5,10 +5,11 @@ as such traffic. In IPv6 both addresses must be link-local, which no router forw
 ordinary addresses, so it goes to `control.dhcp_relay`, which reads the message.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from ipaddress import IPv6Network
 
-from controller.rules.flows import ICMPV6, UDP, Flow
+from controller.rules.classifier import exception_priority_of
+from controller.rules.flows import ICMPV6, UDP, Fields, Flow
 from controller.rules.pipeline import Table
 from controller.values.claims import Claim, PortRange
 from controller.values.network import Address, Host
@@ -50,6 +51,31 @@ def diverts_dhcp(flow: Flow) -> bool:
     """Whether this is a chain's rule that hands the controller what is on DHCP's ports."""
     diverts = flow.table == Table.CLASSIFIER and flow.goto == Table.LEARNING
     return diverts and ("ip_proto", UDP) in flow.match
+
+
+def flow_naming_dhcp(matching: Sequence[Flow]) -> Flow | None:
+    """Of the classifier flows that match a DHCP message, highest first, the first that wants it.
+
+    A range such as 1-67 has a flow for port 67 too, but its chain also has one that diverts DHCP.
+    """
+    diverted = {(f.priority, _but_for_udp(f)) for f in matching if diverts_dhcp(f)}
+    for flow in matching:
+        match = dict(flow.match)
+        ports = {match.get("udp_src"), match.get("udp_dst")}
+        has_port = not ports.isdisjoint((DHCP_SERVER_PORT, DHCP_CLIENT_PORT))
+        leaves_alone = (exception_priority_of(flow), _but_for_udp(flow)) in diverted
+        if has_port and not (leaves_alone or diverts_dhcp(flow)):
+            return flow
+    return None
+
+
+def outranking(named: Flow) -> Callable[[Flow], bool]:
+    """A test for the classifier flows to skip, so that a DHCP message meets the `named` one."""
+    return lambda flow: flow.table == Table.CLASSIFIER and flow is not named
+
+
+def _but_for_udp(flow: Flow) -> Fields:
+    return tuple(f for f in flow.match if f[0] not in ("ip_proto", "udp_src", "udp_dst"))
 
 
 def is_local_server(host: Host, address: Address, *, reply: bool) -> bool:

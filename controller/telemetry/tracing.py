@@ -20,12 +20,14 @@ from controller.rules.flows import (
     Flow,
     port_name,
 )
-from controller.rules.interpreter import Packet, Pipeline, Verdict
+from controller.rules.interpreter import Packet, Pipeline, Verdict, last_metadata
 from controller.rules.link_scope import (
     DHCP_SERVER_PORT,
     diverts_dhcp,
+    flow_naming_dhcp,
     is_local_server,
     names_link_local,
+    outranking,
 )
 from controller.rules.pipeline import Table, chain_mark, is_ours, read_cookie
 from controller.rules.tags import GATEWAY_MAC, SLOT_PREFIX, ServiceTag
@@ -225,16 +227,19 @@ class Tracer:
         reply = packet["udp_src"] == DHCP_SERVER_PORT
         end = "src" if reply else "dst"
         server = next((host for host in self._hosts if host.mac == packet[f"eth_{end}"]), None)
+        packet = packet | {"in_port": at.port, "metadata": last_metadata(diverted.matched)}
         table = Table.CLASSIFIER
+        without: Callable[[Flow], bool] = diverts_dhcp
         if server and is_local_server(server, ip_address(packet[f"ipv4_{end}"]), reply=reply):
-            table = Table.FORWARDING
+            if named := flow_naming_dhcp(pipeline.matching(Table.CLASSIFIER, packet)):
+                without = outranking(named)
+            else:
+                table = Table.FORWARDING
             unknowns.append(
                 "whether it is DHCP, which chains leave alone: "
                 "anything else on these ports crosses the chain that matches it"
             )
-        written = [flow.metadata for flow in diverted.matched if flow.metadata is not None]
-        packet = packet | {"in_port": at.port, "metadata": written[-1] if written else 0}
-        return pipeline.process_from(table, packet, self._live_ports[at.dpid], diverts_dhcp)
+        return pipeline.process_from(table, packet, self._live_ports[at.dpid], without)
 
     def _way_out(self, verdict: Verdict, at: End) -> tuple[int, int, Packet] | None:
         """The output to follow: the port that the rule names, the real port, and the packet.

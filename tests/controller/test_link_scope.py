@@ -156,3 +156,17 @@ def test_a_chain_that_names_such_traffic_gets_it_unless_another_outranks_it(pair
     assert crossed(pair, "10.0.0.1", "10.0.0.2", "udp", REQUEST) == []
     push(pair, chain("all", ["NAT"], target="B", priority=1))
     assert crossed(pair, "fe80::1", "fe80::2") == []
+
+
+def test_dhcp_that_one_chain_leaves_alone_falls_to_a_chain_that_names_it(pair):
+    push(
+        pair,
+        chain("host", ["TM"], target="B", match={"src": "10.0.0.1", "dst": "10.0.0.2"}),
+        chain("low", ["WOC"], target="B", match={"protocol": "udp", "dst_port": "67-100"}),
+    )
+    assert relayed(pair, "A", from_client(pair)) == ["past"]
+    push(pair, chain("guard", ["FW"], target="B", match={"protocol": "udp", "dst_port": 67}))
+    assert crossed(pair, "10.0.0.1", "10.0.0.2", "udp", REQUEST) == ["FW"]
+    assert (
+        relayed(pair, "A", from_client(pair)) == relayed(pair, "B", from_server(pair)) == ["chain"]
+    )
