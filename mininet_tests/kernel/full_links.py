@@ -21,6 +21,7 @@ def lab(tmp_path_factory):
     with StockMininet(served, f"bw={MEGABITS},delay={DELAY_MS}ms") as lab:
         running_labs.append(lab)
         lab.start("--bfd")
+        lab.type("pingall")  # a host's first frame changes rules
         wait_for(lambda: all(link.latency_ms for link in lab.status().links), "the latencies")
         tight = chain("tight", ["TM"], "s2", "s3", max_latency=f"{3 * DELAY_MS}ms")
         lab.apply(json.dumps({"chains": [tight]}))
