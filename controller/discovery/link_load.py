@@ -78,14 +78,12 @@ class LinkLoad:
 
     def note_probe(self, wait_ns: int | None) -> None:
         """Take how long a probe waited: 0 if it was on time, and None if it was lost."""
-        counts = [arrived_bytes for _, arrived_bytes in self._counts]
-        has_stopped = len(counts) > 1 and counts[-1] == counts[-2]
-        if wait_ns is None and has_stopped and self.congestion is None:
+        if wait_ns is None and self.congestion is None and self._has_stopped:
             self._troubles.clear()  # silence has lost these probes, and not load
         self._troubles.append(wait_ns != 0)
-        enough = _WATCHED_FROM + 1 if self.congestion else _CONGESTED_FROM
         if wait_ns == 0 and self.congestion is None:
             return
+        enough = _WATCHED_FROM + 1 if self.congestion else _CONGESTED_FROM
         is_congested = sum(self._troubles) >= enough and self._has_slow_train
         if not is_congested:
             self.congestion = None
@@ -146,8 +144,17 @@ class LinkLoad:
             return None
         (first_at, first_bytes), (last_at, last_bytes) = self._counts[0], self._counts[-1]
         seconds = last_at - first_at
-        rate_bps = 8 * (last_bytes - first_bytes) / seconds if seconds else 0.0
-        return rate_bps if seconds >= _SHORTEST_COUNT_SECONDS else None
+        if seconds < _SHORTEST_COUNT_SECONDS:
+            return None
+        return 8 * (last_bytes - first_bytes) / seconds
+
+    @property
+    def _has_stopped(self) -> bool:
+        """Whether no bytes arrived between the last two readings of the counter."""
+        if len(self._counts) < 2:
+            return False
+        (_, earlier_bytes), (_, last_bytes) = self._counts[-2], self._counts[-1]
+        return last_bytes == earlier_bytes
 
     @property
     def _full_link_train_seconds(self) -> float:

@@ -11,7 +11,7 @@ from controller.values.network import Address, Host
 
 QUIET_SECONDS = 120.0
 # A host's link may be full, and then delays questions by seconds and loses most of them.
-PATIENT_TRIES, PATIENT_ANSWER_SECONDS = 60, 1.0
+_PATIENT_TRIES, _PATIENT_ANSWER_SECONDS = 60, 1.0
 # Where a host is in doubt, something else is waiting for its port or its place.
 _HURRIED_TRIES, _HURRIED_ANSWER_SECONDS = 3, 0.4
 _TURNS_AT_ONCE = 16
@@ -59,8 +59,8 @@ class RollCall:
         gone = []
         for host, turn in islice(due, _TURNS_AT_ONCE):
             is_doubted = host.mac in self._doubted
-            tries = _HURRIED_TRIES if is_doubted else PATIENT_TRIES
-            seconds = _HURRIED_ANSWER_SECONDS if is_doubted else PATIENT_ANSWER_SECONDS
+            tries = _HURRIED_TRIES if is_doubted else _PATIENT_TRIES
+            seconds = _HURRIED_ANSWER_SECONDS if is_doubted else _PATIENT_ANSWER_SECONDS
             if not host.addresses and not is_doubted:
                 turn.due = now + QUIET_SECONDS
             elif not host.addresses or turn.unanswered >= tries:

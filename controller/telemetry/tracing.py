@@ -350,12 +350,13 @@ class Tracer:
             declared: list[tuple[Host | None, str]] = [(None, str(f[0])) for f in fronts]
             within = None if any(f.dst == claim.dst for f in demand.fronts) else claim.dst
             for client, source in self._addresses(demand.source, claim.src, version):
+                if not (is_routable(ip_address(source)) or names_link_local(claim)):
+                    continue  # the chain leaves a ping from a link-local address alone
                 for server, destination in (
                     *declared,
                     *self._addresses(demand.target, within, version),
                 ):
-                    is_left_alone = not (is_routable(ip_address(source)) or names_link_local(claim))
-                    if server != client and not is_left_alone:
+                    if server != client:
                         protocol = ICMP if claim.protocol is None else claim.protocol
                         ports = (claim.src_port or (40_000,))[0], (claim.dst_port or (40_001,))[0]
                         return PacketDescription(

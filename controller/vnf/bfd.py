@@ -27,7 +27,7 @@ def wanted_settings(
     BFD at one end alone would take a link out of use. So both must be local, unless the
     `far_ends_too` are known to get it, from their own agents.
     """
-    dpids = {name: dpid for dpid, names in layout.bridges.items() for name in names}
+    dpids = layout.dpids_by_bridge()
     names = {
         End(dpids[port.bridge], port.number): name
         for name, port in layout.ports.items()

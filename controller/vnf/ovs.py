@@ -84,6 +84,10 @@ class Layout:
     without_offloads: Collection[str] = ()
     controlled: Collection[int] = ()
 
+    def dpids_by_bridge(self) -> dict[str, int]:
+        """Each bridge's datapath id, by the bridge's name."""
+        return {name: dpid for dpid, names in self.bridges.items() for name in names}
+
 
 class OpenVSwitch:
     """Knows the switch's `layout`, and adds and removes ports, for several threads at once.

@@ -34,7 +34,7 @@ def find_faults(
         *_narrow_links(layout, near, hosts, links),
         *_blocked_ports(layout, near),
     ]
-    dpids = {name: dpid for dpid, names in layout.bridges.items() for name in names}
+    dpids = layout.dpids_by_bridge()
     return {
         (port, setting): PortFault(dpids[bridge], port, message, remedy)
         for port, setting, message, remedy in sorted(findings)

@@ -32,7 +32,7 @@ class Tunnels:
 
     def find_faults(self, layout: Layout, host_mtu: int) -> dict[tuple[str, str], PortFault]:
         """The faults by port and setting. It may wait a few seconds."""
-        dpids = {name: dpid for dpid, names in layout.bridges.items() for name in names}
+        dpids = layout.dpids_by_bridge()
         needs = {
             name: (far, host_mtu + _WRAPPING + _IP_HEADER[far.version])
             for name, port in layout.ports.items()

@@ -30,10 +30,6 @@ def lab(tmp_path_factory):
         running_labs.remove(lab)
 
 
-def link(lab, source: str, target: str):
-    return next(x for x in lab.status().links if (x.source, x.target) == (source, target))
-
-
 def set_netem(lab, *settings: str) -> None:
     """Change the netem that Mininet has put below its htb, from s2 to s1."""
     where = "dev", "s2-eth3", "parent", "5:1", "handle", "10:"
@@ -43,13 +39,13 @@ def set_netem(lab, *settings: str) -> None:
 @pytest.mark.parametrize("protocol", ["tcp", "udp"])
 def test_a_full_link_is_congested_and_its_chain_stays_active(lab, protocol):
     changes, transitions = lab.wait_until_settled().activity.rule_changes, bfd_transitions(lab)
-    sent = link(lab, "s2", "s1").traffic.bytes
+    sent = lab.link("s2", "s1").traffic.bytes
 
     def is_long_congested() -> bool:
         status = lab.status()
         assert [each.state for each in status.chains] == ["active"]
         assert all(each.up and each.latency_ms < 1.5 * DELAY_MS for each in status.links)
-        full = link(lab, "s2", "s1")
+        full = lab.link("s2", "s1")
         return full.congested and full.traffic.bytes > sent + 8 * MEGABITS * 1e6 / 8
 
     # A host's own link is as slow, so it takes two of them to fill the next.
@@ -68,9 +64,9 @@ def test_a_full_link_is_congested_and_its_chain_stays_active(lab, protocol):
 
 def test_a_new_delay_is_noticed_and_so_is_silence_under_load(lab):
     set_netem(lab, "delay", "8ms")
-    wait_for(lambda: 7 < link(lab, "s2", "s1").latency_ms < 10, "the new delay")
+    wait_for(lambda: 7 < lab.link("s2", "s1").latency_ms < 10, "the new delay")
     with iperf(lab.hosts["h1"], lab.hosts["h3"], 5001, "udp", MEGABITS, 60):
-        sent = link(lab, "s2", "s1").traffic.bytes
-        wait_for(lambda: link(lab, "s2", "s1").traffic.bytes > sent + 100_000, "the load")
+        sent = lab.link("s2", "s1").traffic.bytes
+        wait_for(lambda: lab.link("s2", "s1").traffic.bytes > sent + 100_000, "the load")
         set_netem(lab, "loss", "100%")
-        wait_for(lambda: not link(lab, "s2", "s1").up, "the silence to be noticed", 10)
+        wait_for(lambda: not lab.link("s2", "s1").up, "the silence to be noticed", 10)

@@ -8,10 +8,6 @@ from mininet_tests.support import wait_for
 pytestmark = pytest.mark.slow
 
 
-def link(lab, source: str, target: str):
-    return next(x for x in lab.status().links if (x.source, x.target) == (source, target))
-
-
 @pytest.mark.parametrize(
     ("protocol", "served"),
     [("tcp", links.UNDECLARED), ("udp", links.TRIANGLE)],
@@ -28,7 +24,7 @@ def test_chains_stay_active_on_full_links(start_lab, protocol, served):
         assert all(x.up and x.latency_ms < links.BOUND_MS / 2 for x in status.links)
         assert {chain.state for chain in status.chains} == {"active"}
         reported.update((problem.kind, problem.subject) for problem in status.problems)
-        has_lasted = link(lab, "A", "B").traffic.bytes > 1.5e6  # twelve seconds' worth
+        has_lasted = lab.link("A", "B").traffic.bytes > 1.5e6  # twelve seconds' worth
         # The faster link's queue is short, and the load on the machine may hide it.
         return has_lasted and ("link", "A > B") in reported
 
@@ -43,4 +39,4 @@ def test_a_new_delay_is_noticed_under_traffic_that_leaves_room(start_lab):
     lab = start_lab(links.TRIANGLE, served=links.UNDECLARED, shaped=True)
     with links.iperf(lab.hosts["h3"], lab.hosts["h1"], 5001, "udp", megabits=0.2, seconds=120):
         lab.set_delay("C", "A", 100)
-        wait_for(lambda: link(lab, "C", "A").latency_ms > 90, "the new delay", 90)
+        wait_for(lambda: lab.link("C", "A").latency_ms > 90, "the new delay", 90)

@@ -86,6 +86,12 @@ class Network:
         for bridge, interface in ends.items():
             self._plug(bridge, interface)
 
+    def linked_bridge(self, name: str, dpid: int, *settings: str) -> None:
+        """Add a bridge with a link to `s1`, and connect the bridge to the controller."""
+        self.bridge(name, dpid, *settings)
+        self.link("s1", name)
+        self.connect(name)
+
     def host(self, name: str, bridge: str, address: str) -> Machine:
         port = f"{bridge}-{name}"
         self.sandbox.run("ip", "netns", "add", name)

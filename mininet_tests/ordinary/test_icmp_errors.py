@@ -77,9 +77,7 @@ def side(network, name: str, bridge: str, number: int) -> tuple[Machine, Machine
 @pytest.fixture(scope="module")
 def ends(own_network):
     network = own_network
-    network.bridge("s2", 2)
-    network.link("s1", "s2")
-    network.connect("s2")
+    network.linked_bridge("s2", 2)
     network.settle("s2")
     (_, client), (far, server) = side(network, "near", "s1", 1), side(network, "far", "s2", 2)
     for ipv6 in (False, True):  # so that the routers are known, and have found each other

@@ -32,9 +32,7 @@ _numbers = itertools.count(10)
 @pytest.fixture(scope="module")
 def server(own_network):
     network = own_network
-    network.bridge("s2", 2)
-    network.link("s1", "s2")
-    network.connect("s2")
+    network.linked_bridge("s2", 2)
     server = network.host("server", "s2", "10.0.2.2/26")
     for number, host in enumerate((network.h1, server), start=1):
         for prefix in ("fe80", "fd00"):

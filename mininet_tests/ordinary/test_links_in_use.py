@@ -13,9 +13,7 @@ pytestmark = pytest.mark.slow
 
 def join(network, name: str, number: int, *settings: str):
     """Link a new switch to s1. Gives its host, once that is served."""
-    network.bridge(name, number, *settings)
-    network.link("s1", name)
-    network.connect(name)
+    network.linked_bridge(name, number, *settings)
     host = network.host(f"h{number}", name, f"10.0.2.{number}/26")
     wait_for(lambda: network.h1.reaches(host), "the new host to be served", 60)
     return host

@@ -18,9 +18,7 @@ _numbers = itertools.count(40)
 @pytest.fixture(scope="module")
 def servers(own_network):
     network = own_network
-    network.bridge("s2", 2)
-    network.link("s1", "s2")
-    network.connect("s2")
+    network.linked_bridge("s2", 2)
     servers = network.host("old", "s1", "10.0.2.2/26"), network.host("new", "s2", "10.0.2.3/26")
     network.h1.run("ip", "address", "add", "fd00::1/64", "dev", "eth0", "nodad")
     network.settle("s2")

@@ -129,9 +129,7 @@ def test_frames_that_are_dropped_are_counted_and_reported(network):
     """One host tags its frames, and another uses its second interface's address on its first."""
     tagged = network.host("h19", "s1", "10.0.2.29/26")
     double = network.host("h20", "s1", "10.0.2.20/26")
-    network.bridge("other", 0x13)
-    network.link("s1", "other")
-    network.connect("other")
+    network.linked_bridge("other", 0x13)
     network.second_leg(double, "h20", "other", "10.0.2.21/26")
     network.settle("other")
     network.wait_for_port("other-h20")

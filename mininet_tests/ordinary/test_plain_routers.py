@@ -37,9 +37,7 @@ def host(network, name: str, bridge: str, subnet: int, number: int, *, routed=Tr
 @pytest.fixture(scope="module")
 def net(own_network):
     network = own_network
-    network.bridge("s2", 2)
-    network.link("s1", "s2")
-    network.connect("s2")
+    network.linked_bridge("s2", 2)
     network.settle("s2")
     router = host(network, "r", "s1", 1, 254, routed=False)
     network.second_leg(router, "r", "s2", "10.2.0.254/24", "fd00:2::254/64")

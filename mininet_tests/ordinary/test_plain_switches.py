@@ -105,9 +105,7 @@ def test_a_switch_with_1024_meters_and_rules_of_others_serves_a_policed_chain(ne
 
 
 def test_a_latency_that_a_busy_machine_left_behind_is_corrected(network):
-    network.bridge("quick", 0x26)
-    network.link("s1", "quick")
-    network.connect("quick")
+    network.linked_bridge("quick", 0x26)
 
     def planned(status) -> list[float]:
         return [x.latency_ms for x in status.links if "quick" in (x.source, x.target) and x.up]

@@ -14,9 +14,7 @@ SECONDS = 10
 
 @pytest.mark.slow
 def test_tcp_gets_the_declared_rate(network):
-    network.bridge("s2", 2)
-    network.link("s1", "s2")
-    network.connect("s2")
+    network.linked_bridge("s2", 2)
     network.settle("s2")
     server = network.host("h2", "s2", "10.0.2.2/26")
     network.wait_for_port("s2-h2")

@@ -9,9 +9,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_a_flow_to_a_reserved_port_is_named_and_followed(network):
-    network.bridge("s2", 2)
-    network.link("s1", "s2")
-    network.connect("s2")
+    network.linked_bridge("s2", 2)
     server = network.host("h2", "s2", "10.0.2.2/26")
     network.settle("s2")
     network.wait_for_port("s2-h2")

@@ -16,7 +16,7 @@ from chainloom.lab.planning import lay_out
 from chainloom.lab.sandbox import python_module
 from chainloom.lab.traffic import Conversation
 from chainloom.lab.witness import Witness
-from controller.status import ChainStatus, Outcome, Status
+from controller.status import ChainStatus, LinkStatus, Outcome, Status
 from controller.values.instances import InstanceId
 from controller.vnf.names import Names
 from mininet_tests.support.losses import RecordedStream
@@ -43,6 +43,9 @@ class Rig(Lab):
 
     def chain(self, name: str) -> ChainStatus | None:
         return next((chain for chain in self.status().chains if chain.name == name), None)
+
+    def link(self, source: str, target: str) -> LinkStatus:
+        return next(x for x in self.status().links if (x.source, x.target) == (source, target))
 
     def wait_for_chain(self, name: str, state: str = "active", timeout: float = 30) -> ChainStatus:
         def reached() -> ChainStatus | None:
