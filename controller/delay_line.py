@@ -44,7 +44,7 @@ class DelayLine:
     The delay may change at any time. Frames in flight keep their time, and none overtakes another.
     It falls no faster than half the time that passes, or a burst would overflow the next buffer.
     With `rate_bps`, frames first queue for a wire of that speed, which is busy until `busy_until`.
-    Those of BFD skip that queue, as they do in a router.
+    BFD frames alone skip that queue, as in a router, and so overtake the frames that wait there.
     `age_ns` tells how long ago the source got its latest frame, which counts towards the delay.
     """
 

@@ -18,9 +18,10 @@ _NEW_SECONDS = 10.0
 
 @dataclass(slots=True)
 class _Challenge:
-    """Asks an `owner` for an address that another claims. One that answers is asked `until` then.
+    """A check that the `owner` of an address still answers, now that another host claims it.
 
-    The `announcements` are the claimants' latest, by the address that each announces.
+    An owner that answers is asked again up to the time `until`. The `announcements` are the
+    claimants' latest frames, by the address that each frame announces.
     """
 
     owner: Host

@@ -23,7 +23,7 @@ class KnownSwitch:
 
     One that is set aside has a `complaint`. It is dead until it connects, and then on probation.
     A port that is neither in `edge_ports` nor on a link is still being probed. `removed_ports`
-    are the last that it had, by which to know it once all are gone, as when Mininet stops.
+    are the ports removed last. They identify a switch that has no port left, as when Mininet stops.
     """
 
     name: str

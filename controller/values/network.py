@@ -94,7 +94,7 @@ class End(NamedTuple):
 
 
 class BfdLink(NamedTuple):
-    """A link that is to run BFD. One that lately `was_full` must not be given up on quickly."""
+    """A link that is to run BFD. A link that lately `was_full` needs the slow timers."""
 
     ends: tuple[End, End]
     was_full: bool = False

@@ -104,8 +104,8 @@ def existing_interfaces() -> list[str]:
 def create(instances: Collection[InstanceNames]) -> None:
     """Make the namespaces and their interfaces, all still down."""
     commands = [f"netns add {names.namespace}" for names in instances]
-    # A bridge takes the lowest MAC of its ports as its own. With it would change its identity in a
-    # spanning tree, and any datapath id that was not set. So these ports get high ones.
+    # A bridge takes the lowest MAC of its ports as its own. A new MAC would change the bridge's
+    # identity in a spanning tree, and any datapath id that was not set. So ports get high MACs.
     commands += [
         f"link add {port} address fe:{secrets.token_bytes(5).hex(':')} type veth"
         f" peer name {side} netns {names.namespace}"

@@ -52,7 +52,7 @@ class PortWatch:
             self._thread.start()
 
     def stop(self, *, undo_bfd: bool = False) -> None:
-        """End the thread. BFD stays on unless it is to be undone, as the switches' rules do."""
+        """End the thread. Like the switches' rules, BFD stays in place, unless `undo_bfd`."""
         self._undoes_bfd = undo_bfd and bool(self._bfd_links)
         self._stopping.set()
         self._woken.set()
